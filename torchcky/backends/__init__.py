@@ -1,0 +1,1 @@
+"""Filling a chart, behind one small protocol."""

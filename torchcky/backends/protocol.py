@@ -1,0 +1,146 @@
+"""What a backend is given and what it returns.
+
+Charts are laid out [sentence, first word, last word, ...], with the last word included.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.closure import Semiring
+from torchcky.grammar.grammar import Grammar
+
+Array = Any
+"""A numpy array, or a torch tensor on the backend's device."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a backend may use."""
+
+    device: str = "cpu"
+    threads: int = 1
+    max_memory: int = 1 << 30
+    """Bytes for charts and work buffers, over all threads."""
+    double: bool = False
+    """Whether scores are to be accurate to float64 and not just to float32."""
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold:
+    """Drops each item, after unary rules, whose score plus an outside bound is under a floor.
+
+    The bound is `before[first] + after[last] + context[words to the left, words to the right]`.
+    """
+
+    floors: Floats
+    """[sentence]"""
+    before: Floats
+    """[sentence, first, symbol]"""
+    after: Floats
+    """[sentence, last, symbol]"""
+    context: Floats | None = None
+    """[words to the left, words to the right, symbol]"""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Any number of sentences of any lengths from 1. The backend groups them as suits it.
+
+    Whatever lies beyond a sentence's length, or below the diagonal, is ignored, even if NaN.
+    """
+
+    entries: Integers
+    """[sentence, position, 2], from `Lexicon.encode`."""
+    lengths: Integers
+    """[sentence]"""
+    tag_scores: Array | None = None
+    """[sentence, position, tag]: log scores in place of the lexicon's."""
+    span_mask: Array | None = None
+    """[sentence, first, last]: False where no item, helpers included, may lie."""
+    span_scores: Array | None = None
+    """[sentence, first, last, channel]: added to each node of a tree; -inf masks it."""
+    channels: Integers | None = None
+    """[symbol]: the channel of `span_scores` that a symbol takes, or -1 for none."""
+    threshold: Threshold | None = None
+    """Applies in the Viterbi semiring only."""
+
+    def select(self, rows: Integers) -> "Batch":
+        """Some of the sentences, padded to no more than the longest of them."""
+        size = int(self.lengths[rows].max(initial=0))
+        word_axes = {"entries": 1, "lengths": 0, "tag_scores": 1, "span_mask": 2, "span_scores": 2}
+        changes: dict[str, Any] = {
+            item.name: array[(rows, *[slice(size)] * word_axes[item.name])]
+            for item in fields(self)
+            if item.name in word_axes and (array := getattr(self, item.name)) is not None
+        }
+        if (threshold := self.threshold) is not None:
+            changes["threshold"] = replace(
+                threshold,
+                floors=threshold.floors[rows],
+                before=threshold.before[rows, :size],
+                after=threshold.after[rows, :size],
+            )
+        return replace(self, **changes)
+
+
+class Derivation(NamedTuple):
+    """A sentence's tree in the grammar's own symbols."""
+
+    nodes: Integers
+    """[node, 2] in preorder: symbol and number of children, 0 being the next word.
+
+    Every unary link is there. Without a parse there are no nodes.
+    """
+    score: float
+    """A natural log; -inf without a parse."""
+    edges: int
+    """The (symbol, span) items that were kept, counted after unary rules."""
+
+
+NO_NODES: Integers = np.zeros((0, 2), np.int32)
+
+
+class Expectations(NamedTuple):
+    """Expected counts, which are the gradients of the log partition. All 0 without a parse."""
+
+    log_partition: Array
+    """[sentence]"""
+    binary: Array
+    """[sentence, rule]"""
+    unary: Array
+    """[sentence, rule]"""
+    tags: Array
+    """[sentence, position, tag]"""
+    spans: Array | None
+    """[sentence, first, last, channel]: nodes of `Batch.channels`, if the batch has those."""
+
+
+class Backend(Protocol):
+    """Fills charts for one grammar. Results are in the order of the batch.
+
+    A sentence's result does not depend on its neighbours or on the number of threads.
+    """
+
+    name: str
+    grammar: Grammar
+
+    def viterbi(self, batch: Batch) -> list[Derivation]:
+        """The best trees. Ties go to no unary rule, the first rule, then the leftmost split."""
+
+    def inside(self, batch: Batch) -> Array:
+        """[sentence]: the log of the summed weight of all trees."""
+
+    def expectations(self, batch: Batch) -> Expectations:
+        """The inside pass and then the outside pass."""
+
+    def chart(self, batch: Batch, semiring: Semiring) -> Array:
+        """[sentence, first, last, symbol]: log scores after unary rules, -inf where no item is."""
+
+    def residues(self, batch: Batch, modulus: int) -> Integers:
+        """[sentence]: the number of trees modulo `modulus`, which is under 2**19.
+
+        The grammar has no unary cycle, and a score above -inf counts as 1.
+        """

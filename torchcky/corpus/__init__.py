@@ -1,0 +1,1 @@
+"""Streams of sentences: reading, ordering, resuming, Dask."""

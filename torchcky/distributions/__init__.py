@@ -1,0 +1,1 @@
+"""Differentiable distributions over trees."""

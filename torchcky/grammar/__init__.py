@@ -1,0 +1,1 @@
+"""Symbols, rule arrays, lexicon, unary closure and projection."""

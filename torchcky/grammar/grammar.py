@@ -1,0 +1,52 @@
+"""A weighted context-free grammar in binary form, as arrays."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchcky.errors import InputError
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.lexicon import Lexicon
+
+HELPER = ""
+"""The label of a symbol that output leaves out: its children take its place."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grammar:
+    """Rules are distinct and in any order. Weights are natural logs and need not be normalised."""
+
+    symbols: tuple[str, ...]
+    """[symbol]: distinct names, as the grammar's source spells them."""
+    labels: tuple[str, ...]
+    """[symbol]: what a tree shows, or `HELPER`."""
+    start: int
+    binary: Integers
+    """[rule, 3]: parent, left child, right child."""
+    binary_weights: Floats
+    """[rule]"""
+    unary: Integers
+    """[rule, 2]: parent, child. Chains and cycles may apply any number of times."""
+    unary_weights: Floats
+    """[rule]"""
+    lexicon: Lexicon
+    provenance: dict[str, Any] = field(default_factory=dict)
+    """Data, settings and licence, as JSON values."""
+
+    def with_start(self, name: str) -> "Grammar":
+        if name not in self.symbols:
+            raise InputError(f"the start symbol {name!r} is not in the grammar")
+        return replace(self, start=self.symbols.index(name))
+
+    @cached_property
+    def label_names(self) -> tuple[str, ...]:
+        """[label]: the distinct labels that a tree can show, sorted."""
+        return tuple(sorted(set(self.labels) - {HELPER}))
+
+    @cached_property
+    def label_indices(self) -> Integers:
+        """[symbol]: an index into `label_names`, or -1 for a helper."""
+        index = {label: place for place, label in enumerate(self.label_names)}
+        return np.array([index.get(label, -1) for label in self.labels], np.int32)

@@ -1,0 +1,79 @@
+"""Unknown-word classes. A scheme lists a word's classes, the most specific first."""
+
+import unicodedata
+from collections.abc import Callable, Container
+
+Scheme = Callable[[str, bool, Container[str]], list[str]]
+"""From a word, whether it begins its sentence, and the known words, to class names."""
+
+_ENGLISH_ENDINGS = ("ed", "ing", "ion", "er", "est", "ly", "ity", "y", "al")
+
+
+def _prefixes(pieces: list[str]) -> list[str]:
+    return ["-".join(pieces[:size]) for size in range(len(pieces), 0, -1)]
+
+
+def _berkeley(word: str, initial: bool, known: Container[str]) -> list[str]:
+    """The English classes that Berkeley and BUBS grammars are written with."""
+    if not word:
+        return ["UNK"]
+    lowered = word.lower()
+    capitals = sum(letter.isalpha() and not letter.islower() for letter in word)
+    has_digit = any(letter.isdecimal() for letter in word)
+    pieces = ["UNK"]
+    if word[0].istitle():
+        if initial and capitals == 1:
+            pieces += ["INITC", "KNOWNLC"] if lowered in known else ["INITC"]
+        else:
+            pieces.append("CAPS")
+    elif not word[0].isalpha() and capitals:
+        pieces.append("CAPS")
+    elif any(unicodedata.category(letter) in ("Ll", "Lt") for letter in word):
+        pieces.append("LC")
+    if has_digit:
+        pieces.append("NUM")
+    if "-" in word:
+        pieces.append("DASH")
+    if len(word) >= 3 and lowered.endswith("s"):
+        if not lowered.endswith(("ss", "is", "us")):
+            pieces.append("s")
+    elif len(word) >= 5 and "-" not in word and not (has_digit and capitals):
+        pieces += [ending for ending in _ENGLISH_ENDINGS if lowered.endswith(ending)][:1]
+    return _prefixes(pieces)
+
+
+def _unicode(word: str, initial: bool, known: Container[str]) -> list[str]:
+    """Shape by Unicode category, then the last one, two and three letters: any language."""
+    categories = {unicodedata.category(letter) for letter in word}
+    lowered = word.lower()
+    if word.isupper() and len(word) > 1:
+        shape = "UPPER"
+    elif word[:1].istitle():
+        shape = "INITIAL" if initial else "TITLE"
+    elif "Ll" in categories:
+        shape = "LOWER"
+    elif any(category[0] == "L" for category in categories):
+        shape = "LETTERS"
+    elif any(category[0] == "N" for category in categories):
+        shape = "NUMBER"
+    else:
+        shape = "SYMBOL"
+    pieces = ["UNK", shape]
+    if lowered != word and lowered in known:
+        pieces.append("KNOWN")
+    if "Nd" in categories and shape != "NUMBER":
+        pieces.append("DIGIT")
+    if "Pd" in categories:
+        pieces.append("DASH")
+    for letter in lowered[:0:-1][:3]:
+        if unicodedata.category(letter)[0] not in "LM":
+            break
+        pieces.append(letter)
+    return _prefixes(pieces)
+
+
+SCHEMES: dict[str, Scheme] = {
+    "none": lambda word, initial, known: [],
+    "berkeley": _berkeley,
+    "unicode": _unicode,
+}

@@ -1,0 +1,1 @@
+"""Which charts to fill under which masks, and how to read trees off them."""

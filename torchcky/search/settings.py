@@ -1,0 +1,31 @@
+"""The choices that a user makes about parsing, and their defaults."""
+
+from dataclasses import dataclass
+
+SEARCHES = ("auto", "exhaustive", "iterative", "astar", "best-first", "beam", "coarse-to-fine")
+DECODERS = ("viterbi", "max-rule")
+BACKENDS = ("auto", "torch", "numba", "triton")
+
+
+@dataclass(frozen=True)
+class Settings:
+    search: str = "auto"
+    decode: str | None = None
+    """None takes max-rule for a latent grammar and Viterbi for any other."""
+    inside: bool = False
+    count: bool = False
+    kbest: int | None = None
+    start: str | None = None
+    max_length: int = 300
+    max_memory: int = 1 << 30
+    """Bytes for charts and work buffers."""
+    device: str = "auto"
+    backend: str = "auto"
+    threads: int | None = None
+    """None takes every core that the process may use."""
+    beam_width: int | None = None
+    beam_margin: float | None = None
+    bound: str = "best"
+    """The outside bound of iterative and agenda search: "best", or the paper's "context"."""
+    step: float | None = None
+    """A fixed step, in nats, for the threshold of iterative search."""

@@ -1,0 +1,1 @@
+"""Estimating grammars: counts, EM, split-merge."""

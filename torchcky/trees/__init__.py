@@ -1,0 +1,1 @@
+"""Trees, brackets, transforms and scoring. Nothing here needs torch or numpy."""

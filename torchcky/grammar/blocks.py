@@ -1,0 +1,65 @@
+"""Where states and the blocks of base rules lie in the flat arrays of a `Refinement`.
+
+Throughout, `rules` is [rule, 3] or [rule, 2] in base symbols and `substates` is [symbol].
+"""
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers, offsets_of
+
+
+def state_offsets(substates: Integers) -> Integers:
+    """[symbol + 1]: the first state of each symbol, and the number of states."""
+    return offsets_of(substates)
+
+
+def state_symbols(substates: Integers) -> Integers:
+    """[state]: the symbol that each state refines."""
+    return np.repeat(np.arange(len(substates), dtype=np.int32), substates)
+
+
+def block_offsets(rules: Integers, substates: Integers) -> Integers:
+    """[rule + 1]: where each rule's block begins, and where the last one ends."""
+    return offsets_of(substates[rules].prod(axis=1, dtype=np.int64))
+
+
+def split_blocks(rules: Integers, substates: Integers, blocks: Floats) -> list[Floats]:
+    """A view [parent, left, right] or [parent, child] of each rule's block."""
+    offsets = block_offsets(rules, substates).tolist()
+    return [
+        blocks[begin:end].reshape(shape)
+        for begin, end, shape in zip(offsets, offsets[1:], substates[rules].tolist(), strict=False)
+    ]
+
+
+def states_at(rules: Integers, substates: Integers, places: Integers) -> Integers:
+    """[place, 3] or [place, 2]: the states of the refined rules at some places in the blocks."""
+    offsets, firsts = block_offsets(rules, substates), state_offsets(substates)
+    owners = np.searchsorted(offsets, places, side="right") - 1
+    rest = places - offsets[owners]
+    states = np.empty((len(places), rules.shape[1]), np.int32)
+    for axis in reversed(range(rules.shape[1])):
+        symbols = rules[owners, axis]
+        rest, substate = np.divmod(rest, substates[symbols])
+        states[:, axis] = firsts[symbols] + substate
+    return states
+
+
+def gather_blocks(
+    states: Integers, probabilities: Floats, substates: Integers
+) -> tuple[Integers, Floats]:
+    """The sorted base rules and their blocks, from refined rules [rule, 3] or [rule, 2] in states.
+
+    The probabilities of a repeated rule add up.
+    """
+    symbols = state_symbols(substates)[states]
+    shape = (len(substates),) * states.shape[1]
+    keys, owners = np.unique(np.ravel_multi_index(tuple(symbols.T), shape), return_inverse=True)
+    rules = np.stack(np.unravel_index(keys, shape), axis=1).astype(np.int32)
+    within = states - state_offsets(substates)[symbols]
+    places = np.zeros(len(states), np.int64)
+    for axis in range(states.shape[1]):
+        places = places * substates[symbols[:, axis]] + within[:, axis]
+    offsets = block_offsets(rules, substates)
+    blocks = np.bincount(offsets[owners] + places, probabilities, minlength=offsets[-1])
+    return rules, blocks.astype(np.float32)

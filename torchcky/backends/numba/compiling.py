@@ -1,0 +1,69 @@
+"""The decorators that compile kernels, and where their machine code is kept.
+
+Numba notices a change to a kernel's own file only. After editing a function that kernels in other
+files call, delete the `__pycache__` folders.
+"""
+
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _private_temporary_folder() -> Path | None:
+    """Cached code is run, so it may only come from a folder that nobody else can write."""
+    if not hasattr(os, "getuid"):
+        return None
+    try:
+        folder = Path(tempfile.gettempdir()) / f"torchcky-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return None
+    private = status.st_uid == os.getuid() and not status.st_mode & 0o022
+    return folder if private and stat.S_ISDIR(status.st_mode) else None
+
+
+def _compile_and_cache(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(function, **_OPTIONS, **options)
+    if numba.config.DISABLE_JIT:
+        return compiled
+    try:
+        compiled.enable_caching()
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache can be written.
+        if folder := _private_temporary_folder():
+            configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                compiled.enable_caching()
+            except RuntimeError:
+                pass
+            finally:
+                numba.config.CACHE_DIR = configured
+    return compiled
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compiles a function for Python or other kernels to call, without the GIL, cached on disk."""
+    return _compile_and_cache(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that makes no arrays, and so can skip atomic reference counts on its arguments."""
+    return _compile_and_cache(function, _nrt=False)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """A part of a kernel: Python cannot call it, it makes no arrays, and it may take vectors."""
+    return numba.njit(function, **_OPTIONS, no_cpython_wrapper=True, _nrt=False)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A small `step` that is always compiled into its caller."""
+    return numba.njit(function, **_OPTIONS, no_cpython_wrapper=True, _nrt=False, forceinline=True)

@@ -1,0 +1,297 @@
+"""Explicit SIMD vectors for kernels.
+
+These are LLVM's portable vectors: it splits them into whatever registers the CPU has, be they
+AVX-512, AVX2, SSE or NEON. Offsets count elements from the start of a contiguous array of any
+shape, and are not checked. `+`, `-`, `*` and `/` work between two vectors, or with a number on the
+right.
+"""
+
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike, NDArray
+
+LANES = 16
+Vector = Any
+
+_INDEX = ir.IntType(32)
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+
+def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
+    """A flat array that starts on a cache line, so that no vector straddles two."""
+    item_size = np.dtype(dtype).itemsize
+    memory = np.empty(size * item_size + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + size * item_size].view(dtype)
+
+
+class _VectorType(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _primitive(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """An intrinsic's signature and body. `emit` takes the context, the builder and the values."""
+    return result(*arguments), lambda context, builder, _, values: emit(context, builder, *values)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, target: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(target).as_pointer())
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, target: _VectorType) -> Any:
+    if isinstance(kind, _VectorType):
+        return value
+    empty = ir.Constant(context.get_value_type(target), ir.Undefined)
+    number = context.cast(builder, value, kind, target.dtype)
+    first = builder.insert_element(empty, number, _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, target.count)(None))
+
+
+def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _suffix(kind: _VectorType) -> str:
+    return (
+        f"v{kind.count}{'f' if isinstance(kind.dtype, types.Float) else 'i'}{kind.dtype.bitwidth}"
+    )
+
+
+def _exceeds(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+    compare = builder.fcmp_ordered if isinstance(kind.dtype, types.Float) else builder.icmp_signed
+    return compare(">", left, right)
+
+
+def loader(count: int) -> Any:
+    """Makes `load(array, offset)`, for vectors of `count` elements."""
+
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        kind = _VectorType(array.dtype, count)
+
+        def emit(context: Any, builder: Any, source: Any, place: Any) -> Any:
+            address = _address(context, builder, array, source, place, kind)
+            return builder.load(address, align=array.dtype.bitwidth // 8)
+
+        return _primitive(kind, (array, types.intp), emit)
+
+    return load
+
+
+def splatter(count: int) -> Any:
+    """Makes `splat(array, number)`: `count` copies of the number, in the array's element type."""
+
+    @intrinsic
+    def splat(_: Any, array: Any, number: Any) -> Any:
+        kind = _VectorType(array.dtype, count)
+
+        def emit(context: Any, builder: Any, _: Any, value: Any) -> Any:
+            return _as_vector(context, builder, value, number, kind)
+
+        return _primitive(kind, (array, number), emit)
+
+    return splat
+
+
+load = loader(LANES)
+splat = splatter(LANES)
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, target: Any, place: Any, value: Any) -> None:
+        address = _address(context, builder, array, target, place, vector)
+        builder.store(value, address, align=array.dtype.bitwidth // 8)
+
+    if vector.dtype != array.dtype:
+        return None
+    return _primitive(types.void, (array, types.intp, vector), emit)
+
+
+@intrinsic
+def peek(_: Any, array: Any, offset: Any) -> Any:
+    """`array.flat[offset]` without the test for a negative index, which hot loops feel."""
+
+    def emit(context: Any, builder: Any, source: Any, place: Any) -> Any:
+        return builder.load(_address(context, builder, array, source, place, array.dtype))
+
+    return _primitive(array.dtype, (array, types.intp), emit)
+
+
+@intrinsic
+def poke(_: Any, array: Any, offset: Any, number: Any) -> Any:
+    """`array.flat[offset] = number`, as `peek`."""
+
+    def emit(context: Any, builder: Any, target: Any, place: Any, value: Any) -> None:
+        builder.store(value, _address(context, builder, array, target, place, array.dtype))
+
+    return _primitive(types.void, (array, types.intp, array.dtype), emit)
+
+
+def _elementwise(emit: Callable[..., Any], result: Any = None) -> Any:
+    """An intrinsic of a vector and a vector or number. `emit` takes builder, type, left, right."""
+
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        def lower(context: Any, builder: Any, first: Any, second: Any) -> Any:
+            return emit(builder, left, first, _as_vector(context, builder, second, right, left))
+
+        return _primitive(result or left, (left, right), lower)
+
+    return operation
+
+
+def _lane_bits(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+    bits = builder.bitcast(_exceeds(builder, kind, left, right), ir.IntType(kind.count))
+    return builder.zext(bits, ir.IntType(64))
+
+
+maximum = _elementwise(
+    lambda builder, kind, left, right: builder.select(
+        _exceeds(builder, kind, left, right), left, right
+    )
+)
+minimum = _elementwise(
+    lambda builder, kind, left, right: builder.select(
+        _exceeds(builder, kind, right, left), left, right
+    )
+)
+lanes_above = _elementwise(_lane_bits, types.int64)
+"""`lanes_above(left, right)`: an integer with bit i set where `left[i] > right[i]`."""
+
+
+@intrinsic
+def where_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where `left > right` and `otherwise` elsewhere. All but `left` may be numbers."""
+    kinds = (left, right, then, otherwise)
+
+    def emit(context: Any, builder: Any, *values: Any) -> Any:
+        vectors = [
+            _as_vector(context, builder, value, kind, left)
+            for value, kind in zip(values, kinds, strict=True)
+        ]
+        return builder.select(_exceeds(builder, left, *vectors[:2]), *vectors[2:])
+
+    return _primitive(left, kinds, emit)
+
+
+@intrinsic
+def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """`left * right + addend`, fused where the CPU can. `right` may be a number."""
+
+    def emit(context: Any, builder: Any, first: Any, second: Any, third: Any) -> Any:
+        second = _as_vector(context, builder, second, right, left)
+        return _llvm(builder, f"llvm.fmuladd.{_suffix(left)}", first.type, first, second, third)
+
+    return _primitive(left, (left, right, addend), emit)
+
+
+@intrinsic
+def round_down(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        return _llvm(builder, f"llvm.floor.{_suffix(vector)}", value.type, value)
+
+    return _primitive(vector, (vector,), emit)
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, by halves, so that it rounds alike on every CPU."""
+
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        count = vector.count
+        while count > 1:
+            count //= 2
+            low, high = (
+                builder.shuffle_vector(
+                    value, value, ir.VectorType(_INDEX, count)(list(range(start, start + count)))
+                )
+                for start in (0, count)
+            )
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, _INDEX(0))
+
+    return _primitive(vector.dtype, (vector,), emit)
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The place of the lowest set bit of a nonzero integer."""
+
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        return builder.cttz(value, ir.IntType(1)(1))
+
+    return _primitive(types.int64, (types.int64,), emit)
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @type_callable(symbol)
+    def infer(_: Any) -> Any:
+        def result(left: Any, right: Any) -> Any:
+            fits = right == left or isinstance(right, types.Number)
+            return left if isinstance(left, _VectorType) and fits else None
+
+        return result
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        right = _as_vector(context, builder, values[1], signature.args[1], signature.args[0])
+        return getattr(builder, instruction)(values[0], right)
+
+    lower_builtin(symbol, _VectorType, _VectorType)(lower)
+    lower_builtin(symbol, _VectorType, types.Number)(lower)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, "i" + _name), _instruction)
+
+
+def _control_register(builder: Any, name: str, value: Any) -> Any:
+    slot = cgutils.alloca_once_value(builder, value)
+    _llvm(builder, f"llvm.x86.sse.{name}", ir.VoidType(), builder.bitcast(slot, cgutils.voidptr_t))
+    return builder.load(slot)
+
+
+@intrinsic
+def flush_denormals(_: Any) -> Any:
+    """Treats denormal floats as 0 on this thread, as x86 cores stall on them.
+
+    Hand the result to `restore_denormals` before returning.
+    """
+
+    def emit(context: Any, builder: Any) -> Any:
+        if not _IS_X86:
+            return _INDEX(0)
+        previous = _control_register(builder, "stmxcsr", _INDEX(0))
+        _control_register(builder, "ldmxcsr", builder.or_(previous, _INDEX(0x8040)))
+        return previous
+
+    return _primitive(types.int32, (), emit)
+
+
+@intrinsic
+def restore_denormals(_: Any, previous: Any) -> Any:
+    def emit(context: Any, builder: Any, value: Any) -> None:
+        if _IS_X86:
+            _control_register(builder, "ldmxcsr", value)
+
+    return _primitive(types.void, (types.int32,), emit)

@@ -1,0 +1,111 @@
+"""The arrays in a plain grammar's checkpoint, with the pieces that a latent one shares."""
+
+import numpy as np
+
+from torchcky.errors import InputError
+from torchcky.formats.container import Container, Tensors, damaged, pack_strings
+from torchcky.grammar.arrays import Integers
+from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.lexicon import Lexicon
+from torchcky.grammar.rules import MOST_RULES, MOST_SYMBOLS, row_keys
+from torchcky.grammar.signatures import SCHEMES
+
+Skeleton = tuple[tuple[str, ...], tuple[str, ...], int, Integers, Integers]
+"""Symbols, labels, start, binary rules and unary rules."""
+
+
+def pack_skeleton(model: Grammar | LatentGrammar) -> Tensors:
+    return {
+        **pack_strings("symbols", model.symbols),
+        **pack_strings("labels", model.labels),
+        "start": np.array([model.start], np.int32),
+        "binary": model.binary.astype(np.int32),
+        "unary": model.unary.astype(np.int32),
+    }
+
+
+def _unpack_rules(container: Container, name: str, columns: int, symbol_count: int) -> Integers:
+    rules = container.indices(name, (None, columns), symbol_count)
+    if len(rules) > MOST_RULES:
+        raise InputError(f"the grammar has over {MOST_RULES:,} rules")
+    keys = row_keys(rules)
+    keys.sort()
+    if (keys[1:] == keys[:-1]).any():
+        raise damaged(f"{name} holds a rule twice")
+    return rules
+
+
+def unpack_skeleton(container: Container) -> Skeleton:
+    if len(container.array("symbols.offsets", (None,), "iu")) - 1 > MOST_SYMBOLS:
+        raise InputError(f"the grammar has over {MOST_SYMBOLS:,} symbols")
+    symbols = container.strings("symbols")
+    return (
+        symbols,
+        container.strings("labels", len(symbols), distinct=False),
+        int(container.indices("start", (1,), len(symbols))[0]),
+        _unpack_rules(container, "binary", 3, len(symbols)),
+        _unpack_rules(container, "unary", 2, len(symbols)),
+    )
+
+
+def pack_lexicon(name: str, lexicon: Lexicon) -> Tensors:
+    """The weights keep their dtype, so float32 ones take half the room."""
+    return {
+        **pack_strings(f"{name}.words", lexicon.words),
+        **pack_strings(f"{name}.unknown", [lexicon.unknown]),
+        f"{name}.tags": lexicon.tags.astype(np.int32),
+        f"{name}.offsets": lexicon.offsets.astype(np.int64),
+        f"{name}.item_tags": lexicon.item_tags.astype(np.min_scalar_type(len(lexicon.tags))),
+        f"{name}.weights": lexicon.weights,
+        f"{name}.backoff": np.array([lexicon.backoff], np.float64),
+    }
+
+
+def unpack_lexicon(container: Container, name: str, symbol_count: int) -> Lexicon:
+    words = container.strings(f"{name}.words")
+    tags = container.indices(f"{name}.tags", (None,), symbol_count)
+    item_tags = container.indices(f"{name}.item_tags", (None,), len(tags))
+    offsets = container.offsets(f"{name}.offsets", len(words), len(item_tags))
+    if not len(item_tags):
+        raise damaged(f"{name} is empty")
+    keys = np.repeat(np.arange(len(words)), np.diff(offsets)) * len(tags) + item_tags
+    keys.sort()
+    if (np.diff(tags) <= 0).any() or (np.diff(keys) == 0).any():
+        raise damaged(f"{name} has tags out of order or twice")
+    (unknown,) = container.strings(f"{name}.unknown", 1)
+    if unknown not in SCHEMES:
+        raise InputError(f"the checkpoint's unknown-word scheme {unknown!r} needs a newer torchcky")
+    return Lexicon(
+        tags,
+        words,
+        offsets,
+        item_tags,
+        container.log_weights(f"{name}.weights", item_tags.shape),
+        unknown,
+        float(container.weights(f"{name}.backoff", (1,), np.float64)[0]),
+    )
+
+
+def pack_grammar(grammar: Grammar) -> Tensors:
+    return {
+        **pack_skeleton(grammar),
+        "binary_weights": grammar.binary_weights,
+        "unary_weights": grammar.unary_weights,
+        **pack_lexicon("lexicon", grammar.lexicon),
+    }
+
+
+def unpack_grammar(container: Container) -> Grammar:
+    symbols, labels, start, binary, unary = unpack_skeleton(container)
+    return Grammar(
+        symbols,
+        labels,
+        start,
+        binary,
+        container.log_weights("binary_weights", (len(binary),)),
+        unary,
+        container.log_weights("unary_weights", (len(unary),)),
+        unpack_lexicon(container, "lexicon", len(symbols)),
+        container.provenance,
+    )

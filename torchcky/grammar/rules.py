@@ -1,0 +1,218 @@
+"""From any weighted context-free grammar to a `Grammar`, and back.
+
+A long rule is binarised from the left, through helpers that every rule with the same prefix shares
+at weight 1 (Tsuruoka and Tsujii, 2004). A word among symbols gets a helper tag.
+"""
+
+import math
+import re
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcky.errors import InputError
+from torchcky.grammar.arrays import Floats, Integers, expand_runs
+from torchcky.grammar.grammar import HELPER, Grammar
+from torchcky.grammar.lexicon import Lexicon
+
+MOST_SYMBOLS = 2_000_000
+"""Under 2**21, so that a binary rule packs into one 64-bit key."""
+MOST_RULES = 50_000_000
+LARGEST_LOG_WEIGHT = 1e6
+
+_HELPER_NAME = re.compile(r"@+\d+")
+
+
+class Word(NamedTuple):
+    """A terminal, as opposed to a symbol of the same spelling."""
+
+    text: str
+
+
+class Rule(NamedTuple):
+    parent: str
+    children: tuple[str | Word, ...]
+    weight: float = 0.0
+    """A natural log."""
+
+
+def row_keys(rows: Integers) -> Integers:
+    """One integer for each row [rule, column]; a first column of words may be the only wide one."""
+    keys = rows[:, 0].astype(np.int64)
+    for column in rows.T[1:]:
+        keys = keys << 21 | column
+    return keys
+
+
+class _Table:
+    """Rules of one shape, in compact arrays, as a grammar may have millions."""
+
+    def __init__(self, columns: int) -> None:
+        self.columns = columns
+        self.cells = array("i")
+        self.weights = array("d")
+
+    def add(self, row: tuple[int, ...], weight: float) -> None:
+        self.cells.extend(row)
+        self.weights.append(weight)
+
+    def distinct(self, merge: np.ufunc) -> tuple[Integers, Floats]:
+        """The rules in the order of their first mention."""
+        rows = np.array(self.cells, np.int32).reshape(-1, self.columns)
+        weights = np.array(self.weights, np.float64)
+        _, firsts, groups = np.unique(row_keys(rows), return_index=True, return_inverse=True)
+        if len(firsts) == len(rows):
+            return rows, weights
+        merged = np.full(len(firsts), -np.inf)
+        merge.at(merged, groups, weights)
+        order = np.argsort(firsts)
+        return rows[firsts[order]], merged[order]
+
+
+class GrammarBuilder:
+    """Collects rules one by one. A rule of weight 0 is left out."""
+
+    def __init__(self) -> None:
+        # A helper is keyed by what it stands for: a word, or a pair of symbols.
+        self._symbols: dict[str | Word | tuple[int, int], int] = {}
+        self._words: dict[str, int] = {}
+        self._binary, self._unary, self._lexical = _Table(3), _Table(2), _Table(2)
+        self._size = 0
+
+    def add(self, parent: str, children: Sequence[str | Word], weight: float = 0.0) -> None:
+        """Adds a rule with a log weight."""
+        if not children:
+            raise InputError(f"{parent} has an empty right-hand side, which is not supported")
+        top = self._symbol(parent)
+        if not -LARGEST_LOG_WEIGHT <= weight <= LARGEST_LOG_WEIGHT:
+            if weight == -math.inf:
+                return
+            raise InputError(f"the weight of a rule for {parent} is out of range")
+        self._size += len(children) - 1 or 1
+        if self._size > MOST_RULES:
+            raise InputError(f"the grammar has over {MOST_RULES:,} rules")
+        first = children[0]
+        if len(children) > 1:
+            left = self._symbol(first)
+            for child in children[1:-1]:
+                left = self._symbol((left, self._symbol(child)))
+            self._binary.add((top, left, self._symbol(children[-1])), weight)
+        elif isinstance(first, Word):
+            self._add_word(top, first.text, weight)
+        else:
+            self._unary.add((top, self._symbol(first)), weight)
+
+    def _add_word(self, tag: int, word: str, weight: float) -> None:
+        self._lexical.add((self._words.setdefault(word, len(self._words)), tag), weight)
+
+    def _symbol(self, key: str | Word | tuple[int, int]) -> int:
+        symbol = self._symbols.get(key)
+        if symbol is None:
+            symbol = self._symbols[key] = len(self._symbols)
+            if symbol >= MOST_SYMBOLS:
+                raise InputError(f"the grammar has over {MOST_SYMBOLS:,} symbols")
+            if isinstance(key, Word):
+                self._add_word(symbol, key.text, 0.0)
+            elif isinstance(key, tuple):
+                self._binary.add((symbol, *key), 0.0)
+        return symbol
+
+    def build(
+        self,
+        start: str,
+        label: Callable[[str], str] = str,
+        unknown: str = "none",
+        merge: np.ufunc = np.logaddexp,
+    ) -> Grammar:
+        """`label` gives what a tree shows for a symbol; `merge` joins a repeated rule's weights."""
+        if start not in self._symbols:
+            raise InputError(f"the start symbol {start!r} is not in the grammar")
+        if not self._words:
+            raise InputError("the grammar has no rule that produces a word")
+        names = [key for key in self._symbols if isinstance(key, str)]
+        marker = "@" * (1 + max(name.count("@") * bool(_HELPER_NAME.match(name)) for name in names))
+        items, weights = self._lexical.distinct(merge)
+        return Grammar(
+            tuple(
+                key if isinstance(key, str) else f"{marker}{symbol}"
+                for key, symbol in self._symbols.items()
+            ),
+            tuple(label(key) if isinstance(key, str) else HELPER for key in self._symbols),
+            self._symbols[start],
+            *self._binary.distinct(merge),
+            *self._unary.distinct(merge),
+            Lexicon.from_items(list(self._words), items[:, 0], items[:, 1], weights, unknown),
+        )
+
+
+def from_rules(
+    rules: Iterable[Rule], start: str | None = None, merge: np.ufunc = np.logaddexp
+) -> Grammar:
+    """The start symbol is by default the first rule's parent. A repeated rule's weights add up."""
+    builder = GrammarBuilder()
+    for rule in rules:
+        start = rule.parent if start is None else start
+        builder.add(*rule)
+    if start is None:
+        raise InputError("the grammar has no rules")
+    return builder.build(start, merge=merge)
+
+
+def binary_rules(grammar: Grammar) -> Iterator[Rule]:
+    """The rules as they are stored, helpers and all: binary, then unary, then lexical."""
+    names, lexicon = grammar.symbols, grammar.lexicon
+    for rows, weights in (
+        (grammar.binary, grammar.binary_weights),
+        (grammar.unary, grammar.unary_weights),
+    ):
+        for row, weight in zip(rows, weights, strict=True):
+            parent, *children = [names[symbol] for symbol in row.tolist()]
+            yield Rule(parent, tuple(children), float(weight))
+    entries, _ = expand_runs(lexicon.offsets[:-1], np.diff(lexicon.offsets))
+    tags = lexicon.tags[lexicon.item_tags]
+    for tag, entry, weight in zip(tags, entries, lexicon.weights, strict=True):
+        yield Rule(names[tag], (Word(lexicon.words[entry]),), float(weight))
+
+
+def to_rules(grammar: Grammar) -> Iterator[Rule]:
+    """The rules that the grammar was built from: the builder's own helpers are written out."""
+    expansions = _helper_expansions(grammar)
+    for parent, children, weight in binary_rules(grammar):
+        if parent in expansions:
+            continue
+        waiting, flat = list(reversed(children)), []
+        while waiting:
+            child = waiting.pop()
+            if child in expansions:
+                waiting.extend(reversed(expansions[child]))
+            else:
+                flat.append(child)
+        yield Rule(parent, tuple(flat), weight)
+
+
+def _helper_expansions(grammar: Grammar) -> dict[str | Word, tuple[str | Word, ...]]:
+    """The one right-hand side of each helper that is still as `GrammarBuilder` made it."""
+    numbers: dict[str | Word, int] = {
+        name: int(name.lstrip("@")[:9])
+        for symbol, (name, label) in enumerate(zip(grammar.symbols, grammar.labels, strict=True))
+        if label == HELPER and symbol != grammar.start and _HELPER_NAME.fullmatch(name)
+    }
+    if not numbers:
+        return {}
+    expansions: dict[str | Word, tuple[str | Word, ...]] = {}
+    changed = set()
+    for parent, children, weight in binary_rules(grammar):
+        if parent not in numbers:
+            continue
+        # The builder's helpers lean only on earlier ones, which rules out an endless expansion,
+        # and only a word's helper is ever a right child, which rules out an exponential one.
+        earlier = all(numbers.get(child, -1) < numbers[parent] for child in children)
+        if parent in expansions or weight != 0 or not earlier:
+            changed.add(parent)
+        expansions[parent] = children
+    for children in expansions.values():
+        if len(expansions.get(children[-1], ())) > 1:
+            changed.add(str(children[-1]))
+    return {helper: children for helper, children in expansions.items() if helper not in changed}

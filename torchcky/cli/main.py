@@ -1,0 +1,108 @@
+"""The `torchcky` command: it finds a subcommand, and turns every failure into one line."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, NoReturn
+
+import click
+
+from torchcky import __version__
+from torchcky.errors import InputError
+
+# The summaries stand here so that `--help` imports none of the commands.
+_COMMANDS = {
+    "parse": "Parse sentences, one a line.",
+    "train": "Learn a grammar from trees, or from plain sentences.",
+    "eval": "Score parsed trees against gold trees.",
+    "convert": "Write a grammar in another format.",
+    "info": "Describe a grammar and the active backend.",
+    "draw": "Draw trees as text, SVG or HTML.",
+}
+_MISTAKE = 2
+_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"torchcky.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        # Caught here, because click would turn both into status 1, which `--strict` has taken.
+        try:
+            result = super().invoke(ctx)
+            if sys.stdout is not None:
+                sys.stdout.flush()
+        except BrokenPipeError:
+            _drop_output()
+            ctx.exit(0)
+        except KeyboardInterrupt as interrupt:
+            _report("interrupted", interrupt)
+            ctx.exit(_INTERRUPTED)
+        return result
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="torchcky %(version)s")
+def group() -> None:
+    """A fast batched tensor parser for probabilistic context-free grammars."""
+
+
+class _Warnings(logging.Handler):
+    """Prints what the package logs, on whatever standard error is at the time."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        _report(f"warning: {record.getMessage()}")
+
+
+def _report(message: str, error: BaseException | None = None) -> None:
+    text = "; ".join([message, *getattr(error, "__notes__", ())])
+    with suppress(OSError):
+        click.echo("torchcky: " + " ".join(text.splitlines()), err=True)
+
+
+def _drop_output() -> None:
+    """Keeps Python from trying again, as it exits, to write what could not be written."""
+    with suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command line, and gives its exit status."""
+    log, handler = logging.getLogger("torchcky"), _Warnings(logging.WARNING)
+    log.addHandler(handler)
+    try:
+        return group.main(arguments, "torchcky", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+    except click.ClickException as error:
+        _report(error.format_message())
+    except click.Abort:
+        return _INTERRUPTED
+    except InputError as error:
+        _report(str(error), error)
+    except OSError as error:
+        _report(str(InputError(error.strerror or str(error), error.filename)), error)
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _drop_output()
+    except MemoryError as error:
+        _report("out of memory: try a lower --max-memory or --max-length, or less input", error)
+    finally:
+        log.removeHandler(handler)
+    return _MISTAKE
+
+
+def main() -> NoReturn:
+    sys.exit(run())

@@ -1,0 +1,78 @@
+"""Options that several commands share."""
+
+import re
+from typing import Any
+
+import click
+
+from torchcky.errors import InputError
+from torchcky.files.decoding import codec_name
+from torchcky.search.settings import BACKENDS, Settings
+
+_SIZE = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([kmgt])i?)?b?", re.IGNORECASE)
+
+
+class Size(click.ParamType):
+    """Bytes, as in 512M, 1.5GB or 2GiB. Every unit is a power of 1,024."""
+
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        match = _SIZE.fullmatch(str(value).strip())
+        size = (
+            int(float(match[1]) * 1024 ** " kmgt".index((match[2] or " ").lower())) if match else 0
+        )
+        if not size:
+            self.fail(f"{value!r} is not a size such as 512M or 2G.", param, ctx)
+        return size
+
+
+class Encoding(click.ParamType):
+    name = "name"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            return codec_name(value)
+        except InputError as error:
+            self.fail(f"{error}.", param, ctx)
+
+
+grammar_option = click.option(
+    "-g",
+    "--grammar",
+    metavar="GRAMMAR",
+    type=click.Path(),
+    help="A checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix.  "
+    "[default: the English model]",
+)
+encoding_option = click.option(
+    "--encoding",
+    type=Encoding(),
+    help="The encoding of text input.  [default: UTF-8, UTF-16 or cp1252, by content]",
+)
+threads_option = click.option(
+    "--threads",
+    metavar="N",
+    type=click.IntRange(1, 4096),
+    help="CPU threads.  [default: every core]",
+)
+device_option = click.option(
+    "--device",
+    metavar="DEVICE",
+    default="auto",
+    show_default=True,
+    help="auto, cpu, cuda, cuda:N or mps.",
+)
+backend_option = click.option(
+    "--backend",
+    type=click.Choice(BACKENDS),
+    default="auto",
+    show_default=True,
+    help="What fills the charts.",
+)
+max_memory_option = click.option(
+    "--max-memory",
+    type=Size(),
+    default=Settings.max_memory,
+    help=f"Memory for charts and work buffers.  [default: {Settings.max_memory >> 30}G]",
+)

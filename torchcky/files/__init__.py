@@ -1,0 +1,1 @@
+"""Bytes in and bytes out: compression, encodings, line endings and safe replacement."""

@@ -1,0 +1,104 @@
+"""gzip, bzip2 and xz: recognised by content when read, and chosen by suffix when written."""
+
+import bz2
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any, BinaryIO, cast
+
+from torchcky.errors import InputError
+
+CHUNK_BYTES = 1 << 16
+_XZ_MEMORY = 1 << 28
+
+
+class _GzipDecompressor:
+    """zlib's decompressor, holding on to its own input as those of bz2 and lzma do."""
+
+    def __init__(self) -> None:
+        self._zlib = zlib.decompressobj(wbits=31)
+        self.eof, self.needs_input, self.unused_data = False, True, b""
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        output = self._zlib.decompress(self._zlib.unconsumed_tail + data, max_length)
+        self.eof, self.unused_data = self._zlib.eof, self._zlib.unused_data
+        self.needs_input = len(output) < max_length
+        return output
+
+
+# "BZh" alone could open a sentence, so bzip2 is known by the mark of its first block too.
+_READERS: tuple[tuple[str, bytes, Callable[[], Any]], ...] = (
+    ("gzip", rb"\x1f\x8b", _GzipDecompressor),
+    ("bzip2", rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)", bz2.BZ2Decompressor),
+    ("xz", rb"\xfd7zXZ\x00", lambda: lzma.LZMADecompressor(memlimit=_XZ_MEMORY)),
+)
+_LONGEST_MARK = 10
+_UNREAD = {b"PK\x03\x04": "a zip archive", b"\x28\xb5\x2f\xfd": "Zstandard data"}
+
+_WRITERS: dict[str, Callable[[BinaryIO], Any]] = {
+    # No name and no time in the header: equal text gives equal bytes.
+    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
+    ".bz2": lambda file: bz2.BZ2File(file, "wb"),
+    ".xz": lambda file: lzma.LZMAFile(file, "wb", preset=3),  # noqa: SIM115
+}
+
+
+def peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
+    """The first bytes, and all the chunks again. It never waits beyond a line that has ended."""
+    head = b""
+    while len(head) < size and not head.endswith((b"\n", b"\r")):
+        if not (chunk := next(chunks, b"")):
+            break
+        head += chunk
+    return head, chain([head] if head else [], chunks)
+
+
+def decompressed(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
+    """The content of some chunks, as soon as it arrives and in pieces of bounded size."""
+    head, chunks = peek(chunks, _LONGEST_MARK)
+    if kind := _UNREAD.get(head[:4]):
+        raise InputError(f"this is {kind}: unpack it, or use gzip, bzip2 or xz", name)
+    for kind, mark, make_decompressor in _READERS:
+        if re.match(mark, head):
+            return _expand(chunks, make_decompressor, kind, name)
+    return chunks
+
+
+def _expand(
+    chunks: Iterator[bytes], make_decompressor: Callable[[], Any], kind: str, name: str
+) -> Iterator[bytes]:
+    """A file may hold several members end to end, with zeros as padding between them."""
+    member = None
+    for data in chunks:
+        while True:
+            if member is None:
+                if not (data := data.lstrip(b"\0")):
+                    break
+                member = make_decompressor()
+            try:
+                output = member.decompress(data, CHUNK_BYTES)
+            except (OSError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"the {kind} data is corrupt ({error})", name) from None
+            if output:
+                yield output
+            if member.eof:
+                data, member = member.unused_data, None
+            elif member.needs_input:
+                break
+            else:
+                data = b""
+    if member is not None:
+        raise InputError(f"the {kind} data ends too soon: the file is truncated", name)
+
+
+def is_compressed_name(path: Path) -> bool:
+    return path.suffix.lower() in _WRITERS
+
+
+def compressor(file: BinaryIO, path: Path) -> IO[bytes]:
+    """A writer of one member, of the kind that `path` names. Closing it leaves `file` open."""
+    return cast(IO[bytes], _WRITERS[path.suffix.lower()](file))

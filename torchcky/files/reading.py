@@ -1,0 +1,112 @@
+"""The one place where input becomes lines of text."""
+
+import select
+import sys
+from collections.abc import Iterator
+from contextlib import nullcontext
+from os import PathLike, fspath
+from pathlib import Path
+
+from torchcky.errors import InputError
+from torchcky.files.compression import CHUNK_BYTES, decompressed
+from torchcky.files.decoding import Decoder
+
+Source = str | PathLike[str] | None
+"""A path. None and "-" stand for the standard stream."""
+
+MAX_LINE = 1 << 24
+"""Characters in a line of a treebank, a grammar or a parameter file."""
+
+
+def is_standard_stream(path: Source) -> bool:
+    return path is None or fspath(path) == "-"
+
+
+def name_of(path: Source) -> str:
+    """What messages call an input."""
+    return "<stdin>" if path is None or is_standard_stream(path) else fspath(path)
+
+
+def read_raw(path: Source) -> Iterator[bytes]:
+    """A file's own bytes, in chunks. A pipe or a terminal gives whatever it has."""
+    try:
+        if is_standard_stream(path):
+            if sys.stdin is None:
+                raise InputError("standard input is closed")
+            # Unbuffered, since a thread that waits inside a buffer would block Python's exit.
+            opened = nullcontext(getattr(sys.stdin.buffer, "raw", sys.stdin.buffer))
+        else:
+            opened = Path(name_of(path)).open("rb", buffering=0)  # type: ignore[assignment]  # noqa: SIM115
+        with opened as file:
+            while (chunk := file.read(CHUNK_BYTES)) != b"":
+                if chunk is None:  # The caller left the descriptor non-blocking.
+                    select.select([file], [], [])
+                else:
+                    yield chunk
+    except OSError as error:
+        raise InputError(error.strerror or str(error), name_of(path)) from error
+
+
+def read_chunks(path: Source) -> Iterator[bytes]:
+    """A file's bytes after decompression, in chunks of bounded size."""
+    return decompressed(read_raw(path), name_of(path))
+
+
+def read_blocks(
+    path: Source, encoding: str | None = None, max_line: int = MAX_LINE
+) -> Iterator[list[str | None]]:
+    """Lines without their endings, as many at a time as have arrived.
+
+    A line of more than `max_line` characters is None, given as soon as it passes the bound.
+    """
+    decoder = Decoder(read_chunks(path), encoding, name_of(path))
+    count = 0
+    for lines in _split(_with_newlines(decoder.texts()), max_line):
+        yield [
+            line if line is None or line.isascii() else decoder.repair(line, number)
+            for number, line in enumerate(lines, count + 1)
+        ]
+        count += len(lines)
+
+
+def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
+    """The lines of any text file, without their endings. Only LF, CRLF and CR end a line."""
+    number = 0
+    for block in read_blocks(path, encoding):
+        for line in block:
+            number += 1
+            if line is None:
+                cause = f"the line is over the limit of {MAX_LINE:,} characters"
+                raise InputError(cause, name_of(path), number)
+            yield line
+
+
+def _with_newlines(texts: Iterator[str]) -> Iterator[str]:
+    """Turns CRLF and CR to LF, without waiting to see what follows a CR."""
+    opening = "\ufeff"
+    for text in filter(None, texts):
+        yield text.removeprefix(opening).replace("\r\n", "\n").replace("\r", "\n")
+        opening = "\n" if text.endswith("\r") else ""
+
+
+def _split(texts: Iterator[str], max_line: int) -> Iterator[list[str | None]]:
+    unfinished: list[str] = []
+    size = 0
+    for text in texts:
+        *ended, rest = text.split("\n")
+        if ended:
+            if size > max_line:
+                del ended[0]
+            else:
+                ended[0] = "".join([*unfinished, ended[0]])
+            unfinished, size = [], 0
+        lines = [line if len(line) <= max_line else None for line in ended]
+        if size <= max_line:
+            unfinished.append(rest)
+            size += len(rest)
+            if size > max_line:
+                lines.append(None)
+        if lines:
+            yield lines
+    if 0 < size <= max_line:
+        yield ["".join(unfinished)]

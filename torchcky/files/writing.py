@@ -1,0 +1,127 @@
+"""Writing that never damages what is already there."""
+
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, BinaryIO
+
+from torchcky.errors import InputError
+from torchcky.files.compression import compressor, is_compressed_name
+from torchcky.files.reading import Source, is_standard_stream, name_of
+
+
+def is_stream(path: Source) -> bool:
+    """Whether an output is standard output, a pipe or a device, which cannot be replaced."""
+    if is_standard_stream(path):
+        return True
+    target = Path(name_of(path))
+    if target.absolute().as_posix().startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/")):
+        return True
+    return target.exists() and not (target.is_file() or target.is_dir())
+
+
+@contextmanager
+def blaming(path: Source) -> Iterator[None]:
+    """Makes a failure of the system name the user's output, and not a temporary file or none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is not None:
+            error.filename = "<stdout>" if is_standard_stream(path) else name_of(path)
+        raise
+
+
+def check_writable(path: Source) -> None:
+    """Refuses an output that could not be written, so that no work is done for nothing."""
+    if is_stream(path):
+        return
+    target = Path(os.path.realpath(name_of(path)))
+    if target.is_dir():
+        raise InputError("the output is a folder", path)
+    if not target.parent.is_dir():
+        raise InputError("the output's folder does not exist", path)
+    if not all(os.access(place, os.W_OK) for place in (target.parent, target) if place.exists()):
+        raise InputError("no permission to write the output", path)
+
+
+def put_in_place(finished: Path, target: Path) -> None:
+    """Renames a file that is safely on disk over `target`, whose permissions it takes."""
+    with suppress(OSError):
+        shutil.copymode(target, finished)
+    finished.replace(target)
+
+
+@contextmanager
+def atomic_write(path: Source) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `path` only if the block ends without an error.
+
+    A name that ends in .gz, .bz2 or .xz is compressed. None and "-" are standard output.
+    """
+    name = Path(name_of(path))
+    with blaming(path), open_stream(path) if is_stream(path) else _replacing(name) as file:
+        if is_compressed_name(name):
+            with compressor(file, name) as compressed:
+                yield compressed
+        else:
+            yield file
+
+
+@contextmanager
+def open_stream(path: Source) -> Iterator[BinaryIO]:
+    if not is_standard_stream(path):
+        with Path(name_of(path)).open("ab") as file:
+            yield file
+    elif sys.stdout is None:
+        raise InputError("standard output is closed")
+    else:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    check_writable(path)
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        put_in_place(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def refuse_overwrite(output: Source, inputs: Iterable[Source]) -> None:
+    """Refuses an output that cannot be written, or that is one of the inputs under any name.
+
+    An input of "-" is standard input, a folder stands for the files in it, and None is ignored.
+    """
+    check_writable(output)
+    written = _identity(output, sys.stdout)
+    if written is None:
+        return
+    for source in inputs:
+        if source is None:
+            continue
+        folder = Path(source)
+        files: Iterable[Source] = folder.rglob("*") if folder.is_dir() else [source]
+        for file in files:
+            if _identity(file, sys.stdin) == written:
+                raise InputError("the output is also an input", name_of(file))
+
+
+def _identity(path: Source, standard: IO[str]) -> tuple[int, int] | None:
+    """The device and inode of a regular file."""
+    try:
+        status = (
+            os.fstat(standard.fileno()) if is_standard_stream(path) else Path(name_of(path)).stat()
+        )
+    except (OSError, ValueError, AttributeError):
+        return None
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None

@@ -4,6 +4,7 @@ import select
 import sys
 from collections.abc import Iterator
 from contextlib import nullcontext
+from itertools import chain
 from os import PathLike, fspath
 from pathlib import Path
 
@@ -52,14 +53,28 @@ def read_chunks(path: Source) -> Iterator[bytes]:
     return decompressed(read_raw(path), name_of(path))
 
 
-def read_blocks(
-    path: Source, encoding: str | None = None, max_line: int = MAX_LINE
+def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
+    """The lines of any text file, without their endings. Only LF, CRLF and CR end a line."""
+    yield from lines_of(read_chunks(path), encoding, name_of(path))
+
+
+def lines_of(chunks: Iterator[bytes], encoding: str | None, name: str) -> Iterator[str]:
+    """As `read_lines`, from bytes that are already decompressed."""
+    lines = chain.from_iterable(blocks_of(chunks, encoding, name, MAX_LINE))
+    for number, line in enumerate(lines, 1):
+        if line is None:
+            raise InputError(f"the line is over the limit of {MAX_LINE:,} characters", name, number)
+        yield line
+
+
+def blocks_of(
+    chunks: Iterator[bytes], encoding: str | None, name: str, max_line: int
 ) -> Iterator[list[str | None]]:
-    """Lines without their endings, as many at a time as have arrived.
+    """Lines, as many at a time as have arrived.
 
     A line of more than `max_line` characters is None, given as soon as it passes the bound.
     """
-    decoder = Decoder(read_chunks(path), encoding, name_of(path))
+    decoder = Decoder(chunks, encoding, name)
     count = 0
     for lines in _split(_with_newlines(decoder.texts()), max_line):
         yield [
@@ -67,18 +82,6 @@ def read_blocks(
             for number, line in enumerate(lines, count + 1)
         ]
         count += len(lines)
-
-
-def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
-    """The lines of any text file, without their endings. Only LF, CRLF and CR end a line."""
-    number = 0
-    for block in read_blocks(path, encoding):
-        for line in block:
-            number += 1
-            if line is None:
-                cause = f"the line is over the limit of {MAX_LINE:,} characters"
-                raise InputError(cause, name_of(path), number)
-            yield line
 
 
 def _with_newlines(texts: Iterator[str]) -> Iterator[str]:

@@ -1,0 +1,93 @@
+"""Cuts a batch into parts that fit a device, keeps the device busy, and survives lack of memory."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+
+from torchcky.grammar.arrays import Integers
+
+Finish = Callable[[], None]
+"""Waits for a part's results and stores them."""
+Start = Callable[[Integers], Finish | None]
+"""Queues the work on some sentences. Results that stay on the device need no `Finish`."""
+
+_SHARE_OF_FREE = 0.8
+# Enough spans to fill the device, and few enough that a window of a corpus makes several parts.
+_MOST_TOKENS = 32768
+_MOST_TOKENS_ON_CPU = 1024
+
+
+def memory_budget(device: torch.device, limit: int) -> int:
+    """The bytes to plan for: most of what is free on the device, and at most `limit`."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = torch.cuda.mem_get_info(device)[0] + cached
+    elif device.type == "mps":
+        free = torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    else:
+        return limit
+    return min(limit, int(_SHARE_OF_FREE * free))
+
+
+def plan_parts(
+    lengths: Integers, costs: Integers, budget: int, device: torch.device
+) -> list[Integers]:
+    """Sentences, longest first, in runs whose `costs` fit `budget`. A part has at least one."""
+    most_tokens = _MOST_TOKENS_ON_CPU if device.type == "cpu" else _MOST_TOKENS
+    order = np.argsort(-lengths, kind="stable")
+    parts = []
+    while len(order):
+        head = order[:most_tokens]
+        fitting = (costs[head].cumsum() <= budget) & (lengths[head].cumsum() <= most_tokens)
+        size = max(int(fitting.sum()), 1)
+        parts.append(order[:size])
+        order = order[size:]
+    return parts
+
+
+@contextmanager
+def working_on(device: torch.device, threads: int) -> Iterator[None]:
+    """Shields the work from the caller's autograd, autocast, current GPU and thread count."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        if device.type == "cuda":
+            stack.enter_context(torch.cuda.device(device))
+        elif device.type == "cpu" and threads != torch.get_num_threads():
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(threads)
+        yield
+
+
+def run_parts(parts: list[Integers], start: Start, start_on_cpu: Start) -> None:
+    """Queues each part's work before it waits for the results of the one before.
+
+    A part for which the device has no memory is halved, and a single sentence goes to the CPU.
+    """
+    waiting, running = parts[::-1], None
+    while waiting:
+        part = waiting.pop()
+        fitted, started = _try(start, part)
+        if not fitted and len(part) > 1:
+            waiting += np.array_split(part, 2)[::-1]
+            continue
+        if not fitted:
+            started = start_on_cpu(part)
+        if running is not None:
+            running()
+        running = started
+    if running is not None:
+        running()
+
+
+def _try(start: Start, part: Integers) -> tuple[bool, Finish | None]:
+    """Whether the part fitted. Returning drops the traceback, and with it the failed tensors."""
+    try:
+        return True, start(part)
+    except RuntimeError as error:
+        # Triton's launcher and mps raise a plain RuntimeError.
+        if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error):
+            return False, None
+        raise

@@ -1,0 +1,1 @@
+"""The recurrences in plain torch, for any device."""

@@ -1,0 +1,118 @@
+"""The inside and the outside recurrence, over a chart [row, cell].
+
+Nothing here reads a value back from the device, so the host never waits between widths.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcky.backends.device.inputs import Gates, Inputs
+from torchcky.backends.device.spans import Spans, Window
+from torchcky.backends.torch.semirings import finite
+from torchcky.backends.torch.steps import Steps
+
+
+class Counts(NamedTuple):
+    """Expected counts, with the span axis as `Spans` lays it out."""
+
+    binary: Tensor
+    """[rule, sentence]"""
+    unary: Tensor
+    """[round * rule, sentence]"""
+    tags: Tensor
+    """[tag, token]"""
+    gates: Tensor | None
+    """[gate, cell], if there are labelled span scores."""
+
+
+def fill(steps: Steps, inputs: Inputs, work: int, edges: Tensor | None = None) -> Tensor:
+    """The chart, with at most `work` scores in buffers. Items are counted into `edges` [token]."""
+    spans, semiring, (first_layer, *later_layers) = (
+        inputs.spans,
+        steps.semiring,
+        steps.tables.layers,
+    )
+    tag_scores, gates = semiring.lift(inputs.tag_scores), inputs.gates
+    if gates is not None:
+        gates = Gates(semiring.lift(gates.scores), gates.of_rows)
+    chart = tag_scores.new_empty((steps.tables.row_count, spans.cell_count))
+    for window in _windows(steps, spans, range(1, spans.longest + 1), work):
+        scores, first_gates = chart[:, window.cells], _gates_of(gates, first_layer, window)
+        if window.width == 1:
+            words = tag_scores[:, window.tokens]
+            steps.multiply(steps.words, words, scores[first_layer], first_gates)
+        else:
+            _apply_rules(steps, steps.join(chart, spans, window), scores[first_layer], first_gates)
+        for layer, links in zip(later_layers, steps.links, strict=True):
+            steps.multiply(links, scores, scores[layer], _gates_of(gates, layer, window))
+        if inputs.bounds is not None:
+            steps.prune(chart, spans, window, inputs.bounds)
+        if edges is not None:
+            steps.count_edges(chart, window, edges[window.tokens])
+    return chart
+
+
+def _apply_rules(steps: Steps, pairs: Tensor, parents: Tensor, gates: Gates | None) -> None:
+    steps.multiply(steps.sparse_rules, pairs, parents, gates)
+    for block in steps.dense_rules:
+        gate = 0.0 if gates is None else gates.scores[gates.of_rows[block.rows]]
+        parents[block.rows] = block(pairs) + gate
+
+
+def count_expected(steps: Steps, inputs: Inputs, chart: Tensor, work: int) -> Counts:
+    """Runs the steps of an inside `chart` backwards, each with its matrix transposed.
+
+    An outside score includes the item's own gate, and is divided by the sentence's total.
+    """
+    spans, tables, gates, full = inputs.spans, steps.tables, inputs.gates, steps.placement.full
+    outside = torch.full_like(chart, -math.inf)
+    totals = chart[tables.start_row][spans.roots]
+    outside[tables.start_row][spans.roots] = torch.where(totals > -math.inf, -totals, totals)
+    binary_uses, unary_uses = steps.uses
+    binary, unary = (full((len(uses[0]), spans.token_count), 0.0) for uses in steps.uses)
+    nodes = _NodeCounter(steps, gates) if gates is not None and len(gates.scores) > 1 else None
+    layers = list(zip(tables.layers, steps.links_transposed, strict=True))
+    for window in _windows(steps, spans, range(spans.longest, 0, -1), work):
+        inner, outer = chart[:, window.cells], outside[:, window.cells]
+        for layer, links in reversed(layers):
+            layer_gates = _gates_of(gates, layer, window)
+            steps.multiply(links, outer, outer[layer], layer_gates, accumulate=True)
+        steps.count_uses(unary_uses, outer, inner, unary[:, window.tokens])
+        if nodes is not None:
+            nodes.count(inner, outer, window)
+        if window.width > 1:
+            pairs = steps.join(chart, spans, window)
+            steps.count_uses(binary_uses, outer, pairs, binary[:, window.tokens])
+            steps.multiply(steps.rules_transposed, outer, pairs)
+            steps.spread(pairs, chart, outside, spans, window)
+    tags = outside[steps.tag_rows, : spans.token_count].add_(inputs.tag_scores).exp_()
+    by_gate = None if nodes is None else nodes.counts
+    return Counts(spans.sum_by_sentence(binary), spans.sum_by_sentence(unary), tags, by_gate)
+
+
+class _NodeCounter:
+    """Sums the expected nodes over each span by the gate that they pass."""
+
+    def __init__(self, steps: Steps, gates: Gates) -> None:
+        self._gates = gates
+        self.counts = torch.empty_like(gates.scores)
+        members = steps.placement.arange(0, len(gates.scores))[:, None] == gates.of_rows
+        self._members = members.to(self.counts.dtype)
+
+    def count(self, inner: Tensor, outer: Tensor, window: Window) -> None:
+        # Both scores include the gate.
+        gate = finite(self._gates.scores[:, window.cells])[self._gates.of_rows]
+        self.counts[:, window.cells] = self._members @ (outer - gate).add_(inner).exp_()
+
+
+def _windows(steps: Steps, spans: Spans, widths: Iterable[int], work: int) -> Iterator[Window]:
+    for width in widths:
+        yield from spans.windows(width, max(work // steps.work_per_span(width), 1))
+
+
+def _gates_of(gates: Gates | None, rows: slice, window: Window) -> Gates | None:
+    return None if gates is None else Gates(gates.scores[:, window.cells], gates.of_rows[rows])

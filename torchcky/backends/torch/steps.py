@@ -1,0 +1,191 @@
+"""The steps that fill a chart [row, cell], each over all the spans of a window at once."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from einops import reduce
+from torch import Tensor
+
+from torchcky.backends.device.inputs import Bounds, Gates
+from torchcky.backends.device.matrix import Matrix, split_dense
+from torchcky.backends.device.spans import Spans, Window
+from torchcky.backends.device.tables import Tables
+from torchcky.backends.device.transfer import Placement
+from torchcky.backends.torch.products import DenseProduct, SparseProduct
+from torchcky.backends.torch.semirings import Arithmetic, Inside
+from torchcky.backends.torch.tracing import Tracer
+
+LEFT, RIGHT = 0, 1
+
+Product = Any
+"""A `Matrix` on the device, in the form that `Steps.prepare` gave it."""
+
+
+class _Children(NamedTuple):
+    """One side of a group of pairs."""
+
+    rows: Tensor
+    """[child, 1, 1]: the distinct rows."""
+    of_pairs: Tensor
+    """[pair]: an index into `rows`."""
+
+    def read(self, chart: Tensor, cells: Tensor) -> Tensor:
+        """[pair, split, span] from `cells` [split, span]."""
+        return chart[self.rows, cells].index_select(0, self.of_pairs)
+
+
+class Steps:
+    """A grammar's tables on a device, in one semiring, and what can be done with them."""
+
+    def __init__(self, tables: Tables, semiring: Arithmetic, placement: Placement) -> None:
+        self.tables, self.semiring, self.placement = tables, semiring, placement
+        self.symbol_rows, self.tag_rows = placement.together([tables.symbol_rows, tables.tag_rows])
+        sparse, blocks = tables.rules, []
+        if isinstance(semiring, Inside):
+            sparse, blocks = split_dense(tables.rules)
+        self.words, self.sparse_rules = self.prepare(tables.words), self.prepare(sparse)
+        self.dense_rules = [DenseProduct(block, placement) for block in blocks]
+        self.links = [self.prepare(tables.links.part(layer)) for layer in tables.layers[1:]]
+
+    @cached_property
+    def rules_transposed(self) -> Product:
+        return self.prepare(self.tables.rules.transposed(len(self.tables.pairs)))
+
+    @cached_property
+    def links_transposed(self) -> list[Product]:
+        transposed = self.tables.links.transposed(self.tables.row_count)
+        return [self.prepare(transposed.part(layer)) for layer in self.tables.layers]
+
+    @cached_property
+    def uses(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """The binary and the unary `Uses`."""
+        indices, scores = self.placement.indices, self.placement.scores
+        return [
+            (indices(uses.parents), indices(uses.children), scores(uses.weights))
+            for uses in (self.tables.binary_uses, self.tables.unary_uses)
+        ]
+
+    @cached_property
+    def trace(self) -> Callable[[Tensor, Spans], Tensor]:
+        """From a Viterbi chart to its best trees, as `device.trees` lays them out."""
+        return Tracer(self.tables, self.placement)
+
+    def work_per_span(self, width: int) -> int:
+        """The most scores that a span takes in work buffers."""
+        tables, (_, _, phrases) = self.tables, self.tables.pair_groups
+        terms = len(tables.pairs) + (phrases.stop - phrases.start) * max(width - 2, 0)
+        entries = max(len(tables.rules.columns), len(tables.links.columns), tables.row_count)
+        return 2 * len(tables.pairs) + 4 * max(terms, entries)
+
+    @staticmethod
+    def work_per_token(tables: Tables) -> int:
+        """The most scores' worth of memory that a word takes while its tree is traced."""
+        return 4 * int(tables.rules.sizes.max() + 4 * tables.links.sizes.max())
+
+    def prepare(self, matrix: Matrix) -> Product:
+        return SparseProduct(matrix, self.semiring, self.placement)
+
+    def join(self, chart: Tensor, spans: Spans, window: Window) -> Tensor:
+        """[pair, span]: the sum over splits of the left child times the right."""
+        pairs = chart.new_empty((len(self.tables.pairs), window.size))
+        for group, splits, (left, right) in self._groups(window.width):
+            left_cells, right_cells = spans.children(window, splits)
+            terms = self.semiring.times(
+                left.read(chart, left_cells), right.read(chart, right_cells)
+            )
+            pairs[group] = reduce(terms, "pair split span -> pair span", self.semiring.sum)
+        return pairs
+
+    def multiply(
+        self,
+        product: Product,
+        source: Tensor,
+        target: Tensor,
+        gates: Gates | None = None,
+        accumulate: bool = False,
+    ) -> None:
+        """Sets `target` [row, span] to `gates * (product @ source)`, or to add to what it holds."""
+        result = product(source)
+        if accumulate:
+            result = torch.logaddexp(result, target)
+        if gates is not None:
+            result = self.semiring.times(result, gates.scores[gates.of_rows])
+        target.copy_(result)
+
+    def prune(self, chart: Tensor, spans: Spans, window: Window, bounds: Bounds) -> None:
+        """Drops the items whose score plus their outside bound is under the sentence's floor."""
+        sentence, last = spans.sentences[window.tokens], spans.positions[window.tokens]
+        first = last - window.width + 1
+        bound = bounds.before[:, spans.starts[first] + sentence] + bounds.after[:, window.tokens]
+        if bounds.context is not None:
+            bound += bounds.context[:, first, spans.lengths[sentence] - 1 - last]
+        scores = chart[self.symbol_rows, window.cells]
+        dropped = scores + bound < bounds.floors[sentence]
+        chart[self.symbol_rows, window.cells] = scores.masked_fill_(dropped, -math.inf)
+
+    def count_edges(self, chart: Tensor, window: Window, edges: Tensor) -> None:
+        """Adds the items over each span to `edges` [span]."""
+        edges += (chart[self.symbol_rows, window.cells] > -math.inf).sum(0)
+
+    def spread(
+        self, pairs: Tensor, chart: Tensor, outside: Tensor, spans: Spans, window: Window
+    ) -> None:
+        """Adds to each child's `outside` that of its `pairs` [pair, span] times its sibling."""
+        for group, splits, children in self._groups(window.width):
+            cells = spans.children(window, splits)
+            for side, other in ((LEFT, RIGHT), (RIGHT, LEFT)):
+                terms = children[other].read(chart, cells[other]).add_(pairs[group, None])
+                sums = self._sums_by_child[group.start][side](terms.flatten(1))
+                places = children[side].rows, cells[side]
+                outside[places] = torch.logaddexp(outside[places], sums.view(-1, *terms.shape[1:]))
+
+    def count_uses(
+        self, uses: tuple[Tensor, Tensor, Tensor], outside: Tensor, inside: Tensor, counts: Tensor
+    ) -> None:
+        """Adds to `counts` [use, span], from `outside` [parent, span] and `inside` [child, span]."""
+        parents, children, weights = uses
+        counts += inside[children].add_(weights[:, None]).add_(outside[parents]).exp_()
+
+    def _groups(self, width: int) -> list[tuple[slice, range, list[_Children]]]:
+        """Each group of pairs with its splits. A child that is always one word leaves only one."""
+        splits = range(1, 2), range(width - 1, width), range(1, width)
+        return [
+            (group, group_splits, self._children[group.start])
+            for group, group_splits in zip(self.tables.pair_groups, splits, strict=True)
+            if group.stop > group.start
+        ]
+
+    @cached_property
+    def _sides(self) -> dict[int, list[tuple[np.ndarray, np.ndarray]]]:
+        """From a group's first pair to each side's distinct rows, and each pair's place in them."""
+        return {
+            group.start: [
+                np.unique(rows, return_inverse=True) for rows in self.tables.pairs[group].T
+            ]
+            for group in self.tables.pair_groups
+            if group.stop > group.start
+        }
+
+    @cached_property
+    def _children(self) -> dict[int, list[_Children]]:
+        indices = self.placement.indices
+        return {
+            start: [
+                _Children(indices(rows[:, None, None]), indices(places)) for rows, places in sides
+            ]
+            for start, sides in self._sides.items()
+        }
+
+    @cached_property
+    def _sums_by_child(self) -> dict[int, list[Product]]:
+        return {
+            start: [
+                self.prepare(Matrix.from_entries(places, np.arange(len(places)), 0.0, len(rows)))
+                for rows, places in sides
+            ]
+            for start, sides in self._sides.items()
+        }

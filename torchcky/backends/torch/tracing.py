@@ -1,0 +1,88 @@
+"""Finds the best trees in a Viterbi chart, which has no back-pointers."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcky.backends.device.matrix import Matrix
+from torchcky.backends.device.spans import Spans
+from torchcky.backends.device.tables import Tables
+from torchcky.backends.device.transfer import Placement
+from torchcky.backends.device.trees import NO_LINK
+
+
+class _Choices:
+    """The entries of a matrix, to be compared a row at a time."""
+
+    def __init__(self, matrix: Matrix, placement: Placement) -> None:
+        # A spare entry keeps every index in range in an empty row, where only a failed parse goes.
+        self.columns = placement.indices(np.append(matrix.columns, 0))
+        self.weights = placement.scores(np.append(matrix.weights, -np.inf))
+        self._firsts = placement.indices(matrix.offsets[:-1])
+        self._lasts = placement.indices(np.maximum(matrix.offsets[1:] - 1, matrix.offsets[:-1]))
+        self._slots = placement.arange(0, int(matrix.sizes.max(initial=1)))
+
+    def entries(self, rows: Tensor) -> Tensor:
+        """[node, slot]. Repeats of the last entry pad a row: the first of equals always wins."""
+        return torch.minimum(self._firsts[rows, None] + self._slots, self._lasts[rows, None])
+
+
+class Tracer:
+    """Each step expands the next binary node of every sentence's tree, in preorder."""
+
+    def __init__(self, tables: Tables, placement: Placement) -> None:
+        self._tables, self._placement = tables, placement
+        self._rules = _Choices(tables.rules, placement)
+        self._links = _Choices(tables.links, placement)
+        self._pairs = placement.indices(np.append(tables.pairs, [[0, 0]], axis=0))
+
+    def __call__(self, chart: Tensor, spans: Spans) -> Tensor:
+        sentences = self._placement.arange(0, len(spans.lengths))
+        places = self._placement.arange(0, 2 * spans.longest - 1)
+        rows = sentences.new_full((len(sentences), len(places)), self._tables.start_row)
+        firsts, widths = torch.zeros_like(rows), torch.ones_like(rows)
+        widths[:, 0] = spans.lengths
+        place = torch.full_like(sentences, -1)
+        for step, count in enumerate(spans.reaching[1:]):
+            sentence = sentences[:count]
+            unexpanded = (widths[:count] > 1) & (places > place[:count, None])
+            place = unexpanded.int().argmax(1)
+            row, first, width = (field[sentence, place] for field in (rows, firsts, widths))
+            foot, _ = self._descend(chart, row, spans.cell(sentence, first + width - 1, width))
+            splits = torch.minimum(places[1 : spans.longest - step], width[:, None] - 1)
+            children, split = self._best_rule(chart, spans, foot, first, width, splits)
+            child_places = sentence[:, None], torch.stack([place + 1, place + 2 * split], 1)
+            rows[child_places] = children
+            firsts[child_places] = torch.stack([first, first + split], 1)
+            widths[child_places] = torch.stack([split, width - split], 1)
+        cells = spans.cell(sentences[:, None], firsts + widths - 1, widths)
+        _, links = self._descend(chart, rows.flatten(), cells.flatten())
+        return torch.stack([rows, firsts, widths, *[link.view_as(rows) for link in links]], 2).int()
+
+    def _descend(self, chart: Tensor, rows: Tensor, cells: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The rows [node] of the first layer that the best links lead to, and those links."""
+        links, taken = self._links, []
+        for _ in self._tables.layers[1:]:
+            entries = links.entries(rows)
+            scores = chart[links.columns[entries], cells[:, None]] + links.weights[entries]
+            best = entries[:, 0] + scores.argmax(1)
+            arrived = rows < self._tables.layers[0].stop
+            taken.append(best.masked_fill(arrived, NO_LINK))
+            rows = torch.where(arrived, rows, links.columns[best])
+        return rows, taken
+
+    def _best_rule(
+        self, chart: Tensor, spans: Spans, row: Tensor, first: Tensor, width: Tensor, splits: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The children's rows [sentence, 2] and the split [sentence], of `splits` [sentence, any]."""
+        sentence = spans.sentences[: len(row)]
+        left_cells = spans.cell(sentence[:, None], first[:, None] + splits - 1, splits)
+        last = first + width - 1
+        right_cells = spans.cell(sentence[:, None], last[:, None], width[:, None] - splits)
+        entries = self._rules.entries(row)
+        children = self._pairs[self._rules.columns[entries]]
+        # [sentence, rule, split], added in the order of the fill so that it rounds the same way.
+        terms = chart[children[:, :, :1], left_cells[:, None]]
+        terms += chart[children[:, :, 1:], right_cells[:, None]]
+        rule = (terms.amax(2) + self._rules.weights[entries]).argmax(1)
+        return children[sentence, rule], terms[sentence, rule].argmax(1) + 1

@@ -89,7 +89,7 @@ def _read_header(data: bytes) -> tuple[dict[str, Any], int]:
     return _json_object(data[_SIZE_BYTES:end], "header"), end
 
 
-def _check_version(metadata: Any) -> None:
+def _version(metadata: Any) -> int:
     if not isinstance(metadata, dict) or metadata.get("format") != "torchcky":
         raise InputError("this safetensors file is not a torchcky checkpoint")
     version = str(metadata.get("format_version"))[:20]
@@ -100,6 +100,7 @@ def _check_version(metadata: Any) -> None:
             f"the checkpoint has format version {version}, newer than the {FORMAT_VERSION} "
             "that this torchcky reads: upgrade torchcky"
         )
+    return int(version)
 
 
 class Container:
@@ -108,7 +109,7 @@ class Container:
     def __init__(self, data: bytes) -> None:
         header, end = _read_header(data)
         metadata: Any = header.pop("__metadata__", None)
-        _check_version(metadata)
+        self.version = _version(metadata)
         try:
             if len(data) - end < max(entry["data_offsets"][1] for entry in header.values()):
                 raise InputError("the checkpoint is truncated")

@@ -1,29 +1,34 @@
 """Any model file to a model, by its content, and back, by its name."""
 
+import logging
 from collections.abc import Iterator
 from itertools import chain, islice
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 
 from torchcky.errors import InputError
+from torchcky.files.compression import is_compressed_name
 from torchcky.files.reading import name_of, read_chunks, read_lines
 from torchcky.files.writing import atomic_write
 from torchcky.formats import berkeley, bubs
+from torchcky.formats.berkeley_writing import PARTS
 from torchcky.formats.checkpoint import pack_grammar, unpack_grammar
 from torchcky.formats.container import Container, is_container, pack
 from torchcky.formats.nltk_text import read_nltk, write_nltk
-from torchcky.grammar.checks import is_normalised, refuse_divergence
+from torchcky.grammar.checks import is_normalised, is_unweighted, refuse_divergence
 from torchcky.grammar.closure import cyclic_components
 from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent import LatentGrammar
 
 Model = Grammar | LatentGrammar
+FilePath = str | PathLike[str]
 
 MOST_CHECKPOINT_BYTES = 1 << 31
 
 _SUFFIXES = {".cfg": "nltk", ".pcfg": "nltk", ".gr": "bubs", ".grammar": "berkeley"}
-_COMPRESSED = (".gz", ".bz2", ".xz")
+
+_log = logging.getLogger("torchcky")
 
 
 def shipped_model(name: str = "english") -> Path:
@@ -42,13 +47,16 @@ def model_to_bytes(model: Model) -> bytes:
 
 
 def model_from_bytes(data: bytes) -> Model:
-    container = Container(data)
+    return _unpack(Container(data))
+
+
+def _unpack(container: Container) -> Model:
     if container.kind == "latent":
         from torchcky.formats.latent_checkpoint import unpack_latent
 
         return unpack_latent(container)
     if container.kind != "grammar":
-        raise InputError(f"a checkpoint of kind {container.kind!r} needs a newer torchcky")
+        raise InputError(f"this is a torchcky file of kind {container.kind!r}, not a grammar")
     grammar = unpack_grammar(container)
     refuse_divergence(grammar)
     return grammar
@@ -64,37 +72,37 @@ def _gather(chunks: Iterator[bytes]) -> bytes:
     return b"".join(pieces)
 
 
-def _read_text(lines: Iterator[str]) -> Grammar:
+def _read_text(lines: Iterator[str]) -> tuple[Grammar, str]:
     seen = []
     for line in lines:
         seen.append(line)
         if line.strip() == bubs.SEPARATOR or bubs.is_header(line):
             grammar = bubs.read_bubs(chain(seen, lines))
             refuse_divergence(grammar)
-            return grammar
-    return read_nltk(seen)
+            return grammar, "BUBS text"
+    return read_nltk(seen), "NLTK text"
 
 
-def _read(path: str | PathLike[str], encoding: str | None) -> Model:
+def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:
     if berkeley.is_dump(path):
-        return berkeley.read_dump(path, encoding)
+        return berkeley.read_dump(path, encoding), "Berkeley text dump"
     # The file is opened once, as it may be a pipe.
     chunks = read_chunks(path)
     opening = b""
     while len(opening) < 8 and (chunk := next(chunks, None)) is not None:
         opening += chunk
     if is_container(opening):
-        return model_from_bytes(_gather(chain([opening], chunks)))
+        container = Container(_gather(chain([opening], chunks)))
+        return _unpack(container), f"checkpoint, format version {container.version}"
     if opening.startswith(b"\xac\xed"):
         raise InputError("this is a Java model: dump it with Berkeley's WriteGrammarToTextFile")
-    if Path(path).suffix == ".safetensors" and b"->" not in opening:
+    if _suffix(path) == ".safetensors" and b"->" not in opening.replace(b"\0", b""):
         raise InputError("the checkpoint is truncated or corrupt")
     return _read_text(read_lines(path, encoding))
 
 
-def load_model(path: str | PathLike[str] | None = None, encoding: str | None = None) -> Model:
-    """A checkpoint, an NLTK or BUBS grammar, or a Berkeley dump. None is the shipped model."""
-    path = shipped_model() if path is None else path
+def load_described(path: FilePath, encoding: str | None = None) -> tuple[Model, str]:
+    """The model in a file, and what to call the file's format."""
     try:
         return _read(path, encoding)
     except InputError as error:
@@ -103,33 +111,75 @@ def load_model(path: str | PathLike[str] | None = None, encoding: str | None = N
         raise InputError(error.cause, name_of(path), error.line) from error.__cause__
 
 
-def _suffix(path: str | PathLike[str]) -> str:
+def load_model(path: FilePath | None = None, encoding: str | None = None) -> Model:
+    """A checkpoint, an NLTK or BUBS grammar, or a Berkeley dump. None is the shipped model."""
+    return load_described(shipped_model() if path is None else path, encoding)[0]
+
+
+def model_files(path: FilePath | None) -> list[FilePath]:
+    """The files that `load_model` reads."""
+    path = shipped_model() if path is None else path
+    return [*berkeley.dump_files(path).values()] if berkeley.is_dump(path) else [path]
+
+
+def _suffix(path: FilePath) -> str:
     name = Path(Path(path).name.lower())
-    return Path(name.stem).suffix if name.suffix in _COMPRESSED else name.suffix
+    return Path(name.stem).suffix if is_compressed_name(name) else name.suffix
 
 
-def format_of(path: str | PathLike[str]) -> str:
-    """The format that an output's name asks for."""
-    return _SUFFIXES.get(_suffix(path), "checkpoint")
+def _output_format(path: FilePath, format: str | None) -> str:
+    return format or _SUFFIXES.get(_suffix(path), "checkpoint")
 
 
-def save_model(model: Model, path: str | PathLike[str], format: str | None = None) -> None:
-    """Writes a "checkpoint", or the text of "nltk", "bubs" or "berkeley"."""
-    format = format or format_of(path)
-    if format == "checkpoint":
-        with atomic_write(path) as file:
-            file.write(model_to_bytes(model))
-    elif format == "berkeley":
-        berkeley.write_dump(model, path)
-    elif format in ("nltk", "bubs"):
-        grammar = model if isinstance(model, Grammar) else flatten(model)
-        if format == "bubs":
-            lines = bubs.write_bubs(grammar)
-        else:
-            is_pcfg = _suffix(path) == ".pcfg" and is_normalised(grammar)
-            lines = write_nltk(grammar, state_ones=is_pcfg and not cyclic_components(grammar))
-        with atomic_write(path) as file:
-            while block := list(islice(lines, 10_000)):
-                file.write("\n".join([*block, ""]).encode())
-    else:
-        raise ValueError(f"{format!r} is not a model format")
+def _dump_prefix(path: FilePath) -> tuple[str, str]:
+    """A dump's prefix, and the suffix of its compression."""
+    stem = fspath(path).removesuffix(".gz")
+    return stem.removesuffix(".grammar"), fspath(path)[len(stem) :]
+
+
+def output_files(path: FilePath, format: str | None = None) -> list[FilePath]:
+    """The files that `save_model` writes, those of a product's further members apart."""
+    if _output_format(path, format) != "berkeley":
+        return [path]
+    prefix, compression = _dump_prefix(path)
+    return [f"{prefix}.{part}{compression}" for part in PARTS]
+
+
+def _nltk_lines(grammar: Grammar, path: FilePath) -> Iterator[str]:
+    normalised = is_normalised(grammar)
+    if not is_unweighted(grammar) and not normalised:
+        _log.warning("%s: the weights do not sum to 1, which NLTK itself insists on", path)
+    is_pcfg = _suffix(path) == ".pcfg" and normalised and not cyclic_components(grammar)
+    return write_nltk(grammar, state_ones=is_pcfg)
+
+
+def _plain(model: Model) -> Grammar:
+    if isinstance(model, Grammar):
+        return model
+    if len(model.members) > 1:
+        _log.warning("only the first of the product's %d grammars is written", len(model.members))
+    return flatten(model)
+
+
+def save_model(model: Model, path: FilePath, format: str | None = None) -> None:
+    """Writes a "checkpoint", or the text of "nltk", "bubs" or "berkeley"; by default, by suffix."""
+    match _output_format(path, format):
+        case "checkpoint":
+            with atomic_write(path) as file:
+                file.write(model_to_bytes(model))
+        case "nltk":
+            _write_lines(_nltk_lines(_plain(model), path), path)
+        case "bubs":
+            _write_lines(bubs.write_bubs(_plain(model)), path)
+        case "berkeley":
+            if isinstance(model, Grammar):
+                raise InputError("a Berkeley dump holds only a latent grammar (see --cycles)", path)
+            berkeley.write_dump(model, "".join(_dump_prefix(path)))
+        case _:
+            raise ValueError(f"{format!r} is not a model format")
+
+
+def _write_lines(lines: Iterator[str], path: FilePath) -> None:
+    with atomic_write(path) as file:
+        while block := list(islice(lines, 10_000)):
+            file.write("\n".join([*block, ""]).encode())

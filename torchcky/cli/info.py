@@ -1,0 +1,108 @@
+"""`torchcky info`."""
+
+import json
+import logging
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchcky import __version__
+from torchcky.cli import options
+
+if TYPE_CHECKING:
+    from torchcky.formats.loading import Model
+
+_LABELS_SHOWN = 100
+_NAME_WIDTH = 16
+
+_log = logging.getLogger("torchcky")
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_as_flat_text(item)}" for name, item in value.items())
+    return _as_flat_text(value)
+
+
+def _as_flat_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _describe(model: "Model") -> Iterator[tuple[str, Any]]:
+    from torchcky.grammar.checks import is_normalised, is_unweighted
+    from torchcky.grammar.grammar import HELPER, Grammar
+
+    helpers = model.labels.count(HELPER)
+    yield "start", model.symbols[model.start]
+    yield "symbols", f"{len(model.symbols):,}, of which {helpers:,} are left out of trees"
+    yield "rules", f"{len(model.binary):,} binary, {len(model.unary):,} unary"
+    if isinstance(model, Grammar):
+        lexicon = model.lexicon
+        sums = "sum to 1" if is_normalised(model) else "do not sum to 1"
+        yield "weights", "all 1" if is_unweighted(model) else f"{sums} for each symbol"
+    else:
+        lexicon = model.members[0].lexicon
+        for member in model.members:
+            states, cycles = member.substates.sum(), len(member.splits) - 1
+            rules = (member.binary_blocks > 0).sum() + (member.unary_blocks > 0).sum()
+            yield "latent grammar", f"{states:,} states and {rules:,} rules after {cycles} cycles"
+    sizes = len(lexicon.words), len(lexicon.tags), len(lexicon.weights)
+    yield "lexicon", "{:,} words and classes, {:,} tags, {:,} rules".format(*sizes)
+    yield (
+        "unknown words",
+        "not parsed" if lexicon.unknown == "none" else f"{lexicon.unknown} classes",
+    )
+    labels = sorted(set(model.labels) - {HELPER})
+    rest = f" and {len(labels) - _LABELS_SHOWN:,} more" if len(labels) > _LABELS_SHOWN else ""
+    yield "labels", " ".join(labels[:_LABELS_SHOWN]) + rest
+    for name, value in model.provenance.items():
+        for item in value if isinstance(value, list) else [value]:
+            yield name, item
+
+
+def _print_row(name: str, value: Any) -> None:
+    # A file's text is not trusted to be free of the terminal's control codes.
+    row = f"{name + ':':<{_NAME_WIDTH - 1}} {_as_text(value)}"
+    printable = "".join(letter if letter.isprintable() else " " for letter in row)
+    lines = textwrap.wrap(
+        printable,
+        100,
+        subsequent_indent=" " * _NAME_WIDTH,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    click.echo("\n".join(lines))
+
+
+@click.command("info")
+@click.argument("grammar", required=False, type=click.Path())
+@click.option("-g", "--grammar", "flagged", type=click.Path(), hidden=True)
+@options.device_option
+@options.backend_option
+@options.encoding_option
+def command(
+    grammar: str | None, flagged: str | None, device: str, backend: str, encoding: str | None
+) -> None:
+    """Describe a grammar and the active backend.
+
+    GRAMMAR is a checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix. The default is
+    the English model.
+    """
+    from torchcky.backends.choice import resolve, usable_cores
+    from torchcky.formats.loading import load_described, shipped_model
+    from torchcky.grammar.checks import grammar_warnings
+    from torchcky.grammar.grammar import Grammar
+
+    device, backend = resolve(device, backend)
+    path = grammar or flagged or str(shipped_model())
+    model, format_name = load_described(path, encoding)
+    _print_row("torchcky", __version__)
+    _print_row("backend", f"{backend} on {device}, with {usable_cores()} CPU cores")
+    _print_row("grammar", path)
+    _print_row("format", format_name)
+    for name, value in _describe(model):
+        _print_row(name, value)
+    for warning in grammar_warnings(model) if isinstance(model, Grammar) else ():
+        _log.warning("%s", warning)

@@ -1,0 +1,219 @@
+"""`torchcky train`: its flags, and the choice among the ways to train."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from torchcky.cli import options
+from torchcky.cli.train_latent import latent_options, train_latent
+from torchcky.files.writing import refuse_overwrite
+
+# The flags that belong to some methods only; a method is named by the flag that chooses it.
+_COUNTING = "counting"
+_METHODS_OF_FLAGS = {
+    "vertical": (_COUNTING, "--lexicalize", "--cycles"),
+    "horizontal": (_COUNTING, "--lexicalize", "--cycles"),
+    "licence": (_COUNTING, "--lexicalize", "--cycles"),
+    "credit": (_COUNTING, "--lexicalize", "--cycles"),
+    "head_words": ("--lexicalize",),
+    "grammar": ("--em",),
+    "passes": ("--em",),
+}
+
+
+class _Order(click.ParamType):
+    """A number of siblings; None stands for all of them."""
+
+    name = "H|inf"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> int | None:
+        text = str(value).lower()
+        if text == "inf":
+            return None
+        if not (text.isdecimal() and len(text) < 10):
+            self.fail(f"{value!r} is neither a number of 0 or more nor inf.", param, ctx)
+        return int(text)
+
+
+def _is_given(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+
+def _choose_method(treebanks: tuple[Path, ...], latent_flags: list[str]) -> str:
+    chosen = [f"--{name}" for name in ("lexicalize", "cycles", "em") if _is_given(name)]
+    if len(chosen) > 1:
+        raise click.UsageError(f"{chosen[0]} and {chosen[1]} exclude each other.")
+    method = chosen[0] if chosen else _COUNTING
+    for name, methods in (_METHODS_OF_FLAGS | dict.fromkeys(latent_flags, ("--cycles",))).items():
+        if _is_given(name) and method not in methods:
+            relation = f"needs {methods[0]}" if len(methods) == 1 else f"does not go with {method}"
+            raise click.UsageError(f"--{name.replace('_', '-')} {relation}.")
+    if method != "--em" and not treebanks:
+        raise click.UsageError("Give at least one TREEBANK, or --em SENTENCES.")
+    if method == "--em" and treebanks:
+        raise click.UsageError("--em learns from its SENTENCES, and takes no TREEBANK.")
+    if method == "--em" and not _is_given("grammar"):
+        raise click.UsageError("--em needs a grammar to start from: give -g START.")
+    return method
+
+
+def _train_by_counting(
+    treebanks: tuple[Path, ...],
+    output: Path,
+    settings: dict[str, Any],
+    terms: dict[str, str],
+    encoding: str | None,
+) -> None:
+    from torchcky.formats.loading import save_model
+    from torchcky.train.counts import train_markov
+    from torchcky.train.treebanks import Treebanks
+
+    began = time.perf_counter()
+    refuse_overwrite(output, treebanks)
+    trees = Treebanks(treebanks, encoding)
+    if "head_words" in settings:
+        from torchcky.train.lexicalize import train_lexicalized
+
+        method, grammar = "lexicalized", train_lexicalized(trees, **settings)
+    else:
+        method, grammar = "counts", train_markov(trees, **settings)
+    stated = {name: "inf" if value is None else value for name, value in settings.items()}
+    provenance = {"data": trees.data, "settings": {"method": method, **stated}, **terms}
+    save_model(replace(grammar, provenance=provenance), output)
+    rules = len(grammar.binary) + len(grammar.unary)
+    tree_count = sum(source["trees"] for source in trees.data)
+    click.echo(
+        f"{tree_count:,} trees gave {len(grammar.symbols):,} symbols, {rules:,} rules and "
+        f"{len(grammar.lexicon.words):,} lexicon entries in {time.perf_counter() - began:.1f} s",
+        err=True,
+    )
+
+
+@click.command("train")
+@click.argument("treebanks", metavar="TREEBANK...", nargs=-1, type=click.Path(path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    metavar="MODEL",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="The model to write: a checkpoint, unless its name ends in .pcfg or .gr.",
+)
+@click.option(
+    "--vertical",
+    metavar="V",
+    type=click.IntRange(min=1),
+    default=2,
+    help="Labels in a phrase's symbol: its own and V-1 ancestors'.  [default: 2; 1 with --cycles]",
+)
+@click.option(
+    "--horizontal",
+    metavar="H|inf",
+    type=_Order(),
+    default="2",
+    help="Siblings that binarisation remembers.  [default: 2; 0 with --cycles]",
+)
+@click.option("--lexicalize", is_flag=True, help="Annotate phrases with their head words.")
+@click.option(
+    "--head-words",
+    metavar="N",
+    type=click.IntRange(min=0),
+    default=500,
+    show_default=True,
+    help="How many of the commonest words --lexicalize annotates with.",
+)
+@click.option(
+    "--cycles",
+    metavar="N",
+    type=click.IntRange(min=0),
+    help="Learn latent substates by N cycles of splitting and merging.",
+)
+@latent_options
+@click.option(
+    "--seed",
+    metavar="S",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    help="Seeds the noise of --cycles. The other methods use no randomness.",
+)
+@click.option(
+    "--em",
+    metavar="SENTENCES",
+    type=click.Path(),
+    help="Re-estimate the weights of -g from sentences, one a line, without trees.",
+)
+@click.option("-g", "--grammar", metavar="START", type=click.Path(), help="Where --em starts.")
+@click.option(
+    "--passes",
+    metavar="N",
+    type=click.IntRange(min=1),
+    default=10,
+    show_default=True,
+    help="Passes of EM; it stops sooner once the likelihood has settled.",
+)
+@click.option("--licence", "--license", metavar="TEXT", help="The licence to record in the model.")
+@click.option("--credit", metavar="TEXT", help="The credit for the data, to record in the model.")
+@options.device_option
+@options.backend_option
+@options.threads_option
+@options.encoding_option
+def command(
+    treebanks: tuple[Path, ...],
+    output: Path,
+    vertical: int,
+    horizontal: int | None,
+    lexicalize: bool,
+    head_words: int,
+    cycles: int | None,
+    seed: int,
+    em: str | None,
+    grammar: str | None,
+    passes: int,
+    licence: str | None,
+    credit: str | None,
+    device: str,
+    backend: str,
+    threads: int | None,
+    encoding: str | None,
+    **latent: Any,
+) -> None:
+    """Learn a grammar from trees, or from plain sentences.
+
+    A TREEBANK is a file or a folder of Penn brackets. By default the model is the relative
+    frequencies of its rules.
+    """
+    _choose_method(treebanks, list(latent))
+    terms = {name: text for name, text in (("licence", licence), ("credit", credit)) if text}
+    if em is not None:
+        from torchcky.cli import train_em
+
+        train_em.run(em, grammar, str(output), passes, encoding, threads, device, backend)
+    elif cycles is not None:
+        train_latent(
+            treebanks,
+            output,
+            cycles=cycles,
+            seed=seed,
+            vertical=vertical if _is_given("vertical") else 1,
+            horizontal=horizontal if _is_given("horizontal") else 0,
+            device=device,
+            threads=threads,
+            encoding=encoding,
+            provenance=terms,
+            **latent,
+        )
+    else:
+        from torchcky.backends.choice import resolve
+
+        resolve("cpu" if device == "auto" else device, backend)
+        settings = {"vertical": vertical, "horizontal": horizontal}
+        if lexicalize:
+            settings["head_words"] = head_words
+        _train_by_counting(treebanks, output, settings, terms, encoding)

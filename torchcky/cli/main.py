@@ -1,5 +1,6 @@
 """The `torchcky` command: it finds a subcommand, and turns every failure into one line."""
 
+import gc
 import logging
 import os
 import sys
@@ -105,4 +106,6 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    # Commands make millions of small objects and hardly a cycle, so collect far less often.
+    gc.set_threshold(200_000)
     sys.exit(run())

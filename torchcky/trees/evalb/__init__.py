@@ -1,0 +1,1 @@
+"""Scoring as Sekine and Collins's EVALB does it, with its quirks and without its size limits."""

@@ -1,0 +1,51 @@
+"""Lining up a file of parses with its gold trees."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from torchcky.errors import InputError
+from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines
+from torchcky.trees.brackets import parse_brackets, read_located_trees
+from torchcky.trees.tree import Tree
+
+Placed = tuple[str, Tree | None]
+"""A file and line, and the tree that opens there or None."""
+
+
+def paired_trees(
+    gold: Source, predicted: Source, encoding: str | None = None
+) -> Iterator[tuple[Tree, Tree | None, str]]:
+    """Each gold tree, its parse, and the parse's file and line.
+
+    Blank lines are mere spacing if the files have equally many trees. Otherwise, in a file of one
+    tree a line, each is a parser's answer to a sentence that it failed on.
+    """
+    gold_trees, gold_lines = _read(gold, encoding)
+    trees, lines = _read(predicted, encoding)
+    for golds, parses in ((gold_trees, trees), (gold_lines, lines), (gold_trees, lines)):
+        shared = min(len(golds), len(parses))
+        if not any(tree for _, tree in golds[shared:] + parses[shared:]):
+            break
+    else:
+        cause = f"unequal numbers of trees: {len(trees):,} here, and {len(gold_trees):,} in "
+        raise InputError(cause + name_of(gold), name_of(predicted))
+    for (_, gold_tree), (place, tree) in zip(golds, parses, strict=False):
+        if gold_tree or tree:
+            yield gold_tree or Tree("", ()), tree, place
+
+
+def _read(path: Source, encoding: str | None) -> tuple[list[Placed], list[Placed]]:
+    """The trees; and the same with blank lines among them, if each tree has a line to itself."""
+    name = name_of(path)
+    if not is_standard_stream(path) and Path(name).is_dir():
+        located = read_located_trees(path, encoding)
+        trees: list[Placed] = [(f"{file}:{number}", tree) for file, number, tree in located]
+        return trees, trees
+    lines = list(read_lines(path, encoding))
+    numbered = list(parse_brackets(lines, name))
+    trees = [(f"{name}:{number}", tree) for number, tree in numbered]
+    filled = [number for number, line in enumerate(lines, 1) if line.strip()]
+    if filled != [number for number, _ in numbered]:
+        return trees, trees
+    by_line = dict(numbered)
+    return trees, [(f"{name}:{line}", by_line.get(line)) for line in range(1, len(lines) + 1)]

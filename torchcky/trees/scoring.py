@@ -1,0 +1,162 @@
+"""Labelled bracket scores: the counts that all scoring shares, and our default rules."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import NamedTuple
+
+from torchcky.errors import InputError
+from torchcky.trees.escaping import escape
+from torchcky.trees.normalise import EMPTY_TAG, ROOT_LABELS, category
+from torchcky.trees.tree import Tree
+
+PUNCTUATION = (",", ":", "``", "''", ".")
+SAME_LABELS = {"PRT": "ADVP"}
+CUTOFF_LENGTH = 40
+
+Bracket = tuple[int, int, str]
+"""The first word, the word after the last, and the label."""
+
+_BRACKET_NAMES = {"-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
+
+
+class Score(NamedTuple):
+    """The counts of one sentence. Its `status` is "ok" or says why it could not be compared."""
+
+    status: str
+    length: int
+    matched: int = 0
+    gold: int = 0
+    predicted: int = 0
+    crossing: int = 0
+    words: int = 0
+    correct_tags: int = 0
+
+
+def percent(part: float, whole: float) -> float:
+    return 100 * part / whole if whole else 0.0
+
+
+@dataclass
+class Totals:
+    """Sums over sentences. Rates are percentages, and a rate over nothing is 0."""
+
+    scores: list[Score] = field(default_factory=list)
+
+    def sum(self, count: str) -> int:
+        return sum(getattr(score, count) for score in self.scores)
+
+    def up_to(self, length: int) -> "Totals":
+        return Totals([score for score in self.scores if score.length <= length])
+
+    def figures(self) -> dict[str, float]:
+        matched, gold, predicted = map(self.sum, ("matched", "gold", "predicted"))
+        size = len(self.scores)
+        compared = [score for score in self.scores if score.status == "ok"]
+        sentence_f1 = sum(
+            2 * score.matched / (score.gold + score.predicted)
+            if score.gold + score.predicted
+            else 1
+            for score in compared
+        )
+        complete = sum(score.matched == score.gold == score.predicted for score in compared)
+        return {
+            "matched": matched,
+            "gold": gold,
+            "predicted": predicted,
+            "recall": percent(matched, gold),
+            "precision": percent(matched, predicted),
+            "f1": percent(2 * matched, gold + predicted),
+            "sentence_f1": percent(sentence_f1, size),
+            "complete_match": percent(complete, size),
+            "average_crossing": self.sum("crossing") / size if size else 0.0,
+            "no_crossing": percent(sum(score.crossing == 0 for score in compared), size),
+            "two_or_fewer_crossing": percent(sum(score.crossing <= 2 for score in compared), size),
+            "tagging_accuracy": percent(self.sum("correct_tags"), self.sum("words")),
+        }
+
+
+def count_crossing(gold: Sequence[Bracket], predicted: Sequence[Bracket], length: int) -> int:
+    """Predicted brackets that overlap a gold one without nesting. `gold` lists parents first."""
+    # For each gap between words, the ends of the smallest gold bracket that passes over it.
+    around = [(0, length)] * (length + 1)
+    for start, end, _ in gold:
+        if end - start > 1:
+            around[start + 1 : end] = [(start, end)] * (end - start - 1)
+    return sum(
+        start < end and (around[start][1] < end or around[end][0] > start)
+        for start, end, _ in predicted
+    )
+
+
+def score_pair(gold: Tree, predicted: Tree | None) -> Score:
+    """Compares two raw trees. No tree, or a tree over other words, recalls nothing."""
+    words, tags, phrases = _dissect(gold)
+    scored = [tag not in PUNCTUATION for tag in tags]
+    places = [0, *accumulate(scored)]
+    gold_brackets = _scored_brackets(phrases, places)
+    predicted_words, predicted_tags, predicted_phrases = _dissect(predicted or Tree("", ()))
+    if predicted_words != words and _spelled(predicted_words) != _spelled(words):
+        status = "mismatched" if predicted_words else "failed"
+        return Score(status, len(words), gold=len(gold_brackets), words=places[-1])
+    brackets = _scored_brackets(predicted_phrases, places)
+    return Score(
+        "ok",
+        len(words),
+        matched=(Counter(gold_brackets) & Counter(brackets)).total(),
+        gold=len(gold_brackets),
+        predicted=len(brackets),
+        crossing=count_crossing(gold_brackets, brackets, places[-1]),
+        words=places[-1],
+        correct_tags=sum(
+            counts and tag == other
+            for counts, tag, other in zip(scored, tags, predicted_tags, strict=True)
+        ),
+    )
+
+
+def corpus_f1(gold: Sequence[Tree], predicted: Sequence[Tree | None]) -> float:
+    """The F1, from 0 to 100, that `torchcky eval` gives by default."""
+    if len(gold) != len(predicted):
+        raise InputError(f"{len(gold):,} gold trees stand against {len(predicted):,} predicted")
+    return Totals(list(map(score_pair, gold, predicted))).figures()["f1"]
+
+
+def _dissect(tree: Tree) -> tuple[list[str], list[str], list[list]]:
+    """The words, their tags, and each phrase's [start, end, label] with parents first."""
+    words: list[str] = []
+    tags: list[str] = []
+    phrases: list[list] = []
+    stack: list[tuple[Iterator[Tree | str], list]] = [(iter([tree]), [0, 0, ""])]
+    while stack:
+        remaining, phrase = stack[-1]
+        for node in remaining:
+            if isinstance(node, str):
+                words.append(node)
+                tags.append(phrase[2])
+            elif node.label == EMPTY_TAG:
+                continue
+            elif len(children := node.children) == 1 and isinstance(children[0], str):
+                words.append(children[0])
+                tags.append(category(node.label))
+            else:
+                phrases.append([len(words), 0, category(node.label)])
+                stack.append((iter(children), phrases[-1]))
+                break
+        else:
+            phrase[1] = len(words)
+            stack.pop()
+    return words, tags, phrases
+
+
+def _scored_brackets(phrases: Iterable[list], places: Sequence[int]) -> list[Bracket]:
+    return [
+        (places[start], places[end], SAME_LABELS.get(label, label))
+        for start, end, label in phrases
+        if places[start] < places[end] and label not in ROOT_LABELS
+    ]
+
+
+def _spelled(words: Iterable[str]) -> list[str]:
+    return [escape(_BRACKET_NAMES.get(word, word)) for word in words]

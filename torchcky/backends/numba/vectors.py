@@ -295,3 +295,25 @@ def restore_denormals(_: Any, previous: Any) -> Any:
             _control_register(builder, "ldmxcsr", value)
 
     return _primitive(types.void, (types.int32,), emit)
+
+
+@intrinsic
+def store_uncached(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """`store` past the caches, at an offset that begins a cache line.
+
+    It suits data that is written once and seldom read. Call `finish_stores` before returning.
+    """
+
+    def emit(context: Any, builder: Any, target: Any, place: Any, value: Any) -> None:
+        stored = builder.store(value, _address(context, builder, array, target, place, vector), 64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_INDEX(1)]))
+
+    return _primitive(types.void, (array, types.intp, vector), emit)
+
+
+@intrinsic
+def finish_stores(_: Any) -> Any:
+    def emit(context: Any, builder: Any) -> None:
+        builder.fence("seq_cst")
+
+    return _primitive(types.void, (), emit)

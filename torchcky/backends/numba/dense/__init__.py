@@ -1,0 +1,1 @@
+"""The grammar loop: every rule over sixteen spans at a time."""

@@ -1,0 +1,91 @@
+"""Filling a whole chart in the two semirings that need no scaling."""
+
+from typing import Any
+
+import numpy as np
+
+from torchcky.backends.numba.compiling import lean_kernel, step
+from torchcky.backends.numba.dense import steps
+from torchcky.backends.numba.dense.chart import Chart, Inputs, place_of, span_of
+from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
+from torchcky.backends.numba.vectors import (
+    LANES,
+    finish_stores,
+    load,
+    peek,
+    poke,
+    splat,
+    store,
+    store_uncached,
+    where_above,
+)
+from torchcky.grammar.arrays import Floats, Integers
+
+
+@step
+def _apply_threshold(chart: Chart, inputs: Inputs, tile: int, width: int) -> None:
+    cell = steps.cell_at(chart, width)
+    for lane in range(LANES):
+        sentence, first = span_of(chart, tile, lane)
+        last = first + width - 1
+        following = inputs.lengths[sentence] - 1 - last
+        for symbol in range(chart.symbol_count if following >= 0 else 0):
+            bound = inputs.before[sentence, first, symbol] + inputs.after[sentence, last, symbol]
+            if inputs.context.size:
+                bound += inputs.context[first, following, symbol]
+            item = cell + symbol * LANES + lane
+            if not peek(chart.cells, item) + bound >= inputs.floors[sentence]:
+                poke(chart.cells, item, -np.inf)
+
+
+@step
+def _keep_and_count(semiring: Any, chart: Chart, tile: int, width: int, edges: Integers) -> None:
+    cell, stored = steps.cell_at(chart, width), steps.stored_at(chart, tile, width)
+    counts = splat(chart.cells, 0)
+    for column in range(chart.columns):
+        item = load(chart.cells, cell + column * LANES)
+        store_uncached(chart.items, stored + column * LANES, item)
+        if column < chart.symbol_count:
+            counts += where_above(item, semiring.zero, 1, 0)
+    store(chart.gates, 0, counts)
+    for lane in range(LANES):
+        edges[span_of(chart, tile, lane)[0]] += int(chart.gates[lane])
+
+
+@lean_kernel
+def fill(
+    semiring: Any,
+    chart: Chart,
+    inputs: Inputs,
+    rules: BinaryRules,
+    unary: UnaryRules,
+    edges: Integers,
+) -> None:
+    """Fills `chart.items`, and adds each sentence's number of items to `edges`."""
+    for tile in range(len(chart.tile_offsets) - 2, -1, -1):
+        for width in range(1, chart.tile_offsets[tile + 1] - chart.tile_offsets[tile] + 1):
+            steps.clear(chart.cells, steps.cell_at(chart, width), chart.symbol_count, semiring.zero)
+            if width == 1:
+                steps.put_words(chart, inputs, tile)
+            else:
+                steps.gather_siblings(chart, rules, tile, width)
+                steps.attach_words(semiring, chart, rules, width)
+                steps.complete_hooks(semiring, chart, rules, width)
+            steps.apply_gates(semiring, chart, inputs, tile, width)
+            steps.apply_unaries(semiring, chart, inputs, unary, width)
+            if inputs.floors.size:
+                _apply_threshold(chart, inputs, tile, width)
+            steps.publish(semiring, chart, rules, tile, width)
+            _keep_and_count(semiring, chart, tile, width, edges)
+    finish_stores()
+
+
+@lean_kernel
+def unpack(chart: Chart, lengths: Integers, scores: Floats) -> None:
+    """Copies the items to `scores` [sentence, first, last, symbol]."""
+    for sentence in range(len(lengths)):
+        for first in range(lengths[sentence]):
+            for last in range(first, lengths[sentence]):
+                place = place_of(chart, sentence, first, last - first + 1)
+                for symbol in range(chart.symbol_count):
+                    scores[sentence, first, last, symbol] = chart.items[place + symbol * LANES]

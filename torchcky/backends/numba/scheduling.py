@@ -1,0 +1,81 @@
+"""Running groups of sentences on several threads, within a memory budget."""
+
+from collections.abc import Callable
+from functools import cache
+from queue import Empty, SimpleQueue
+from typing import TypeVar
+
+import numpy as np
+
+from torchcky.backends.batching import plan_batches
+from torchcky.backends.numba.dense.chart import Arena
+from torchcky.backends.numba.threads import run_parallel
+from torchcky.backends.numba.vectors import LANES
+from torchcky.backends.protocol import Batch, Resources
+from torchcky.grammar.arrays import Integers
+
+Result = TypeVar("Result")
+
+
+class Scheduler:
+    def __init__(self, resources: Resources) -> None:
+        self._resources = resources
+        self._share = resources.max_memory // resources.threads
+        self._arenas: SimpleQueue[Arena] = SimpleQueue()
+
+    def _groups(self, lengths: Integers, needs: Callable[[int, int], int]) -> list[Integers]:
+        @cache
+        def capacity(size: int) -> int:
+            count = LANES
+            while count > 1 and needs(count, size) > self._share:
+                count //= 2
+            return count
+
+        groups = []
+        for rows in plan_batches(lengths, capacity):
+            # A lane serves one sentence throughout only if their number divides `LANES`.
+            while len(rows):
+                count = 1 << len(rows).bit_length() - 1
+                groups.append(rows[:count])
+                rows = rows[count:]
+        return groups
+
+    def run(
+        self,
+        batch: Batch,
+        needs: Callable[[int, int], int],
+        work: Callable[[Batch, Arena], Result],
+    ) -> list[tuple[Integers, Result]]:
+        """Each group's rows and result. `needs` gives the bytes for so many sentences of a size."""
+
+        def run_group(rows: Integers) -> tuple[Integers, Result]:
+            try:
+                arena = self._arenas.get_nowait()
+            except Empty:
+                arena = Arena()
+            result = work(batch.select(rows), arena)
+            if arena.size <= self._share:
+                self._arenas.put(arena)
+            return rows, result
+
+        groups = self._groups(batch.lengths, needs)
+        large = 0
+        while large < len(groups) and needs(1, int(batch.lengths[groups[large][0]])) > self._share:
+            large += 1
+        if large:
+            # These take the whole budget, one after another.
+            self._arenas = SimpleQueue()
+        results = [run_group(rows) for rows in groups[:large]]
+        return results + run_parallel(run_group, groups[large:], self._resources.threads)
+
+    def run_each(
+        self,
+        batch: Batch,
+        needs: Callable[[int, int], int],
+        work: Callable[[Batch, Arena], list[Result]],
+    ) -> list[Result]:
+        """As `run`, for work that has a result for each sentence; in the order of the batch."""
+        groups = self.run(batch, needs, work)
+        results = [result for _, found in groups for result in found]
+        rows = np.concatenate([np.zeros(0, np.int64), *(rows for rows, _ in groups)])
+        return [results[place] for place in np.argsort(rows).tolist()]

@@ -24,7 +24,7 @@ _MOST_SUBSTATES = 1 << 12
 _MOST_STATES = 1 << 20
 _MOST_LEVELS = 32
 _MOST_MEMBERS = 256
-_MOST_BLOCK_ENTRIES = 1 << 30
+MOST_BLOCK_ENTRIES = 1 << 30
 """Over all members. Empty stretches take almost no room in a file, but they do in memory."""
 
 
@@ -171,10 +171,10 @@ def unpack_latent(container: Container) -> LatentGrammar:
     if not table.all() or (table[:, start] != 1).any():
         raise damaged("a symbol has no substate, or the start symbol has several")
     sizes = [(_block_entries(binary, row), _block_entries(unary, row)) for row in table]
-    if sum(map(sum, sizes)) > _MOST_BLOCK_ENTRIES or table.sum() > _MOST_STATES:
+    if sum(map(sum, sizes)) > MOST_BLOCK_ENTRIES or table.sum() > _MOST_STATES:
         raise InputError(
             f"the grammar has over {_MOST_STATES:,} states "
-            f"or over {_MOST_BLOCK_ENTRIES:,} places for rules"
+            f"or over {MOST_BLOCK_ENTRIES:,} places for rules"
         )
     shared_words, members = container.strings("words"), []
     for number, (substates, (binary_size, unary_size)) in enumerate(zip(table, sizes, strict=True)):

@@ -1,0 +1,1 @@
+"""Split-merge training of latent grammars."""

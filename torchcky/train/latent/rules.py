@@ -1,0 +1,114 @@
+"""The M-step for rules: smoothed probabilities from expected counts."""
+
+import numpy as np
+
+from torchcky.backends.numba.compiling import kernel
+from torchcky.backends.numba.vectors import maximum, multiply_add, store, total
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.train.latent.blocks import LANES, Counts, Layout, load, shrink, splat, sum_rows
+from torchcky.train.latent.settings import Smoothing
+from torchcky.train.latent.treebank import Treebank
+
+
+@kernel
+def _smooth_blocks(
+    counts: Floats,
+    starts: Integers,
+    shapes: Integers,
+    offsets: Integers,
+    margins: Floats,
+    child_strength: float,
+    children_strength: float,
+    weights: Floats,
+) -> None:
+    """Fills `weights` with `margins[rule, 0, parent]` times P(left, right | parent, rule).
+
+    The other two margins are the distributions of the left and the right child under any parent.
+    """
+    width = margins.shape[2]
+    lefts, rights = np.empty(width, np.float32), np.empty(width, np.float32)
+    zero = splat(counts, 0.0)
+    for rule in range(len(starts)):
+        parent_size, left_size, row = shapes[rule, 0], shapes[rule, 1], shapes[rule, 2]
+        for parent in range(parent_size):
+            source = starts[rule] + parent * left_size * row
+            target = offsets[rule] + parent * left_size * row
+            for lane in range(0, row, LANES):
+                store(rights, lane, load(margins, (3 * rule + 2) * width + lane) * child_strength)
+            seen = 0.0
+            for left in range(left_size):
+                summed = zero
+                for lane in range(0, row, LANES):
+                    # Taking a fold's counts out of the totals can leave rounding errors below 0.
+                    count = maximum(load(counts, source + left * row + lane), zero)
+                    store(rights, lane, load(rights, lane) + count)
+                    summed += count
+                left_count = total(summed)
+                seen += left_count
+                lefts[left] = left_count + child_strength * margins[rule, 1, left]
+            per_count = margins[rule, 0, parent] / (seen + children_strength)
+            per_product = per_count * children_strength / (seen + child_strength) ** 2
+            for left in range(left_size):
+                per_right = lefts[left] * per_product
+                for lane in range(0, row, LANES):
+                    place = left * row + lane
+                    direct = maximum(load(counts, source + place), zero) * per_count
+                    store(
+                        weights, target + place, multiply_add(load(rights, lane), per_right, direct)
+                    )
+
+
+class RuleEstimator:
+    def __init__(self, treebank: Treebank, smoothing: Smoothing) -> None:
+        self._smoothing = smoothing
+        nodes = treebank.nodes
+        self._symbols = treebank.rules % (len(treebank.symbols) + 1)
+        self._occurrences = np.bincount(nodes.rules[nodes.heights > 0])
+        self._probabilities = self._occurrences / np.bincount(nodes.symbols)[self._symbols[:, 0]]
+
+    def estimate(self, counts: Counts, shares: Floats, rules: Integers, layout: Layout) -> Floats:
+        """The blocks of some rules. `shares` is [symbol + 1, width]: P(substate | symbol).
+
+        Counts only divide a base rule's probability among substates: its sum is the treebank's.
+        """
+        smoothing, width = self._smoothing, shares.shape[1]
+        seen = np.maximum(counts.margins, 0)
+        # Each rule has one vote on what a rare rule looks like, however frequent it is.
+        roles = 3 * self._symbols + np.arange(3)
+        votes = np.repeat(1 / self._occurrences, 3)
+        typical = sum_rows(3 * len(shares), roles.ravel(), seen.reshape(-1, width), None, votes)
+        typical = shrink(typical, np.repeat(shares, 3, axis=0), 1.0)
+        margins = shrink(seen[rules], typical[roles[rules]], smoothing.rule_margin)
+        margins[:, 0] = divide_among_substates(
+            self._probabilities[rules],
+            margins[:, 0],
+            shares[self._symbols[rules, 0]],
+            smoothing.rule_flattening,
+        )
+        weights = np.empty(layout.offsets[-1], np.float32)
+        _smooth_blocks(
+            counts.blocks,
+            counts.layout.offsets[rules],
+            layout.shapes,
+            layout.offsets,
+            margins,
+            smoothing.rule_child,
+            smoothing.rule_children,
+            weights,
+        )
+        return weights
+
+
+def divide_among_substates(
+    probabilities: Floats, posteriors: Floats, shares: Floats, flattening: float
+) -> Floats:
+    """Bayes' rule: P(x | substate) from P(x | symbol), P(substate | x) and P(substate | symbol).
+
+    The first is [item], and the others and the result are [item, width].
+    """
+    exists = shares > 0
+    ratios = posteriors / (shares + ~exists)
+    ratios *= np.float32(1 - flattening)
+    ratios += np.float32(flattening) * exists
+    ratios *= probabilities.astype(np.float32)[:, None]
+    return ratios

@@ -1,0 +1,225 @@
+"""The way down the unsplit chart, which visits only what is likely and leaves a forest."""
+
+import numpy as np
+
+from torchcky.backends.block_protocol import LEFT, NO_ITEM, RIGHT, SAME, WORD, Forest, Words
+from torchcky.backends.numba.blocks.chart import SPANS, Chart, ChartRules
+from torchcky.backends.numba.blocks.filling import (
+    children_product,
+    fill_chart,
+    load,
+    prepare_splits,
+    row_of,
+    splat,
+)
+from torchcky.backends.numba.compiling import inline, lean_kernel, step
+from torchcky.backends.numba.vectors import (
+    flush_denormals,
+    lanes_above,
+    lowest_bit,
+    peek,
+    poke,
+    restore_denormals,
+    store,
+)
+from torchcky.grammar.arrays import Integers
+
+_ITEMS, _EDGES, _COST = range(3)
+"""The places in `used` of the items and edges so far, and of the room that the items take."""
+
+
+@inline
+def _add_item(
+    forest: Forest, used: Integers, first: int, width: int, symbol: int, layer: int
+) -> int:
+    """Like `_add_edge`, it counts on past the end of the forest but writes no further."""
+    item = min(used[_ITEMS], len(forest.items) - 1)
+    poke(forest.items, 4 * item, first)
+    poke(forest.items, 4 * item + 1, width)
+    poke(forest.items, 4 * item + 2, symbol)
+    poke(forest.items, 4 * item + 3, layer)
+    poke(forest.offsets, item, used[_EDGES])
+    used[_ITEMS] += 1
+    return item
+
+
+@inline
+def _add_edge(forest: Forest, used: Integers, rule: int, left: int, right: int) -> None:
+    """Children are places in `Chart.numbers` for now, as they are yet to become items."""
+    edge = min(used[_EDGES], len(forest.edges) - 1)
+    poke(forest.edges, 3 * edge, rule)
+    poke(forest.edges, 3 * edge + 1, left)
+    poke(forest.edges, 3 * edge + 2, right)
+    used[_EDGES] += 1
+
+
+@step
+def _expand_unary(
+    rules: ChartRules,
+    chart: Chart,
+    forest: Forest,
+    used: Integers,
+    width: int,
+    first: int,
+    threshold: np.float32,
+) -> bool:
+    """Hands the mass of layer 1 to `plain_mass`. False if there was none."""
+    unary, before = rules.unary, used[_ITEMS]
+    row, stride = row_of(rules, chart, width, first)
+    count = len(rules.order) if width == 1 else rules.wide_count
+    for index in range(count):
+        store(chart.plain_mass, peek(rules.order, index) * SPANS, splat(chart.mass, 0))
+    for index in range(count):
+        symbol = peek(rules.order, index)
+        lanes = lanes_above(load(chart.mass, row + symbol * stride), threshold)
+        begin = peek(unary.starts, symbol)
+        end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.wide_ends, symbol)
+        while lanes:
+            lane = lowest_bit(lanes)
+            lanes &= lanes - 1
+            place = row + symbol * stride + lane
+            poke(
+                chart.numbers,
+                2 * place + 1,
+                _add_item(forest, used, first + lane, width, symbol, 1),
+            )
+            ratio = peek(chart.mass, place) / peek(chart.top, place)
+            for rule in range(begin - 1, end):
+                number, child, weight = SAME, symbol, np.float32(1)
+                if rule >= begin:
+                    number, child = peek(unary.numbers, rule), peek(unary.children, 2 * rule)
+                    weight = peek(unary.weights, rule)
+                below = row + child * stride + lane
+                share = ratio * weight * peek(chart.plain, below)
+                if share > threshold:
+                    _add_edge(forest, used, number, 2 * below, NO_ITEM)
+                    slot = child * SPANS + lane
+                    poke(chart.plain_mass, slot, peek(chart.plain_mass, slot) + share)
+    return used[_ITEMS] > before
+
+
+@inline
+def _add_splits(
+    rules: ChartRules,
+    chart: Chart,
+    forest: Forest,
+    used: Integers,
+    width: int,
+    word: int,
+    rule: int,
+    ratio: np.float32,
+    threshold: np.float32,
+) -> None:
+    binary, top, mass = rules.binary, chart.top, chart.mass
+    left, right = peek(binary.children, 2 * rule), peek(binary.children, 2 * rule + 1)
+    ratio *= peek(binary.weights, rule)
+    begin = 1 if rules.is_wide[right] else width - 1
+    for split in range(begin, width if rules.is_wide[left] else 2):
+        row, stride = row_of(rules, chart, split, word)
+        one = row + left * stride
+        row, stride = row_of(rules, chart, width - split, word + split)
+        other = row + right * stride
+        factor = peek(chart.factors, split * SPANS + (word & (SPANS - 1)))
+        share = peek(top, one) * factor * peek(top, other) * ratio
+        if share > threshold:
+            _add_edge(forest, used, peek(binary.numbers, rule), 2 * one + 1, 2 * other + 1)
+            poke(mass, one, peek(mass, one) + share)
+            poke(mass, other, peek(mass, other) + share)
+
+
+@step
+def _expand_plain(
+    rules: ChartRules,
+    chart: Chart,
+    forest: Forest,
+    used: Integers,
+    width: int,
+    first: int,
+    threshold: np.float32,
+) -> None:
+    binary = rules.binary
+    row, stride = row_of(rules, chart, width, first)
+    if width > 1:
+        prepare_splits(rules, chart, width, first)
+        pairs = len(rules.pair_rights)
+        stored = (chart.bases[width] + first) * pairs
+        for pair in range(pairs):
+            store(chart.work, (1 + pair) * SPANS, load(chart.pairs, stored + pair * SPANS))
+    for index in range(len(rules.order) if width == 1 else rules.wide_count):
+        symbol = peek(rules.order, index)
+        masses = load(chart.plain_mass, symbol * SPANS)
+        lanes = lanes_above(masses, threshold)
+        if not lanes:
+            continue
+        # Few rules reach the threshold even summed over splits, and vectors find those few.
+        ratios, hits = masses / load(chart.plain, row + symbol * stride), 0
+        end = binary.starts[symbol + 1] if width == 2 else binary.wide_ends[symbol]
+        for rule in range(binary.starts[symbol], end if width > 1 else 0):
+            shares = children_product(rules, chart, rule) * peek(binary.weights, rule) * ratios
+            above = lanes_above(shares, threshold)
+            poke(chart.hits, hits, rule << SPANS | above)
+            hits += above != 0
+        while lanes:
+            lane = lowest_bit(lanes)
+            lanes &= lanes - 1
+            word, place = first + lane, row + symbol * stride + lane
+            poke(chart.numbers, 2 * place, _add_item(forest, used, word, width, symbol, 0))
+            if width == 1:
+                _add_edge(forest, used, WORD, NO_ITEM, NO_ITEM)
+            ratio = peek(chart.plain_mass, symbol * SPANS + lane) / peek(chart.plain, place)
+            for hit in range(hits):
+                if peek(chart.hits, hit) >> lane & 1:
+                    rule = peek(chart.hits, hit) >> SPANS
+                    _add_splits(rules, chart, forest, used, width, word, rule, ratio, threshold)
+
+
+@lean_kernel
+def seed_forest(
+    rules: ChartRules,
+    chart: Chart,
+    words: Words,
+    threshold: float,
+    scaled: bool,
+    costs: Integers,
+    rooms: Integers,
+    forest: Forest,
+    used: Integers,
+) -> None:
+    """Fills `forest`, which has room for one item and one edge more than `rooms` allows.
+
+    `rooms` [sentence, 3] limits a sentence's items, its edges, and its items' `costs` [symbol].
+    """
+    flags = flush_denormals()
+    for sentence in range(len(rooms)):
+        scores = words.scores[words.offsets[sentence] : words.offsets[sentence + 1]]
+        length, floor = len(scores), np.float32(threshold)
+        items, edges = used[_ITEMS], used[_EDGES]
+        forest.roots[sentence] = items
+        fill_chart(rules, chart, scores, scaled)
+        row, stride = row_of(rules, chart, length, 0)
+        root = row + rules.start * stride
+        if not ((length == 1 or rules.is_wide[rules.start]) and chart.top[root] > 0):
+            continue
+        while True:
+            chart.mass[root] = 1
+            for width in range(length, 0, -1):
+                for first in range(0, length - width + 1, SPANS):
+                    if _expand_unary(rules, chart, forest, used, width, first, floor):
+                        _expand_plain(rules, chart, forest, used, width, first, floor)
+            room, cost = rooms[sentence], 0
+            if used[_ITEMS] - items <= room[_ITEMS] and used[_EDGES] - edges <= room[_EDGES]:
+                for item in range(items, used[_ITEMS]):
+                    cost += costs[forest.items[item, 2]]
+                if cost <= room[_COST]:
+                    break
+            used[_ITEMS], used[_EDGES], floor = items, edges, np.float32(max(4 * floor, 1e-12))
+            for place in range(row + len(rules.order) * stride):
+                poke(chart.mass, place, 0)
+        for edge in range(edges, used[_EDGES]):
+            for side in (LEFT, RIGHT):
+                place = peek(forest.edges, 3 * edge + side)
+                if place != NO_ITEM:
+                    poke(forest.edges, 3 * edge + side, peek(chart.numbers, place))
+    forest.roots[len(rooms)] = used[_ITEMS]
+    forest.offsets[used[_ITEMS]] = used[_EDGES]
+    restore_denormals(flags)

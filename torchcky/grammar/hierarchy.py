@@ -1,0 +1,138 @@
+"""A latent or a markovised grammar as levels of refinement, from unsplit symbols to its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcky.grammar.arrays import Integers, group_by
+from torchcky.grammar.blocks import block_offsets, state_offsets
+from torchcky.grammar.closure import close_unaries
+from torchcky.grammar.grammar import HELPER, Grammar
+from torchcky.grammar.latent import LatentGrammar, Refinement
+from torchcky.grammar.projection import Level, expected_counts, project
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """Base symbols and rules, of which at most one unary applies over a span, and their levels."""
+
+    labels: tuple[str, ...]
+    """[symbol]"""
+    start: int
+    """It has one substate at every level."""
+    rules: Integers
+    """[rule, 3]: parent, left, right. The unary rules come last, with -1 as their right child."""
+    paths: tuple[tuple[int, ...], ...]
+    """[rule]: the symbols that a tree shows between a unary rule's parent and its child."""
+    levels: tuple[Level, ...]
+    """The first is unsplit. The last `members` are the model's own grammars."""
+    members: int
+
+
+def _all_rules(binary: Integers, unary: Integers) -> Integers:
+    padded = np.pad(unary, ((0, 0), (0, 1)), constant_values=-1)
+    return np.concatenate([binary, padded]).astype(np.int32)
+
+
+def _member_level(model: LatentGrammar, member: Refinement, floor: float) -> Level:
+    rules, places, probabilities, first = [], [], [], 0
+    for table, blocks in ((model.binary, member.binary_blocks), (model.unary, member.unary_blocks)):
+        kept = np.flatnonzero(blocks > floor)
+        offsets = block_offsets(table, member.substates)
+        sizes = np.diff(np.searchsorted(kept, offsets))
+        rules.append(np.repeat(np.arange(first, first + len(table), dtype=np.int32), sizes))
+        places.append((kept - np.repeat(offsets[:-1], sizes)).astype(np.int32))
+        probabilities.append(blocks[kept])
+        first += len(table)
+    owners = np.concatenate(rules)
+    shapes = np.append(member.substates, 1).astype(np.int32)[_all_rules(model.binary, model.unary)]
+    rest, right = np.divmod(np.concatenate(places), shapes[:, 2][owners])
+    parent, left = np.divmod(rest, shapes[:, 1][owners])
+    tags = member.lexicon.tags
+    return Level(
+        member.substates,
+        owners,
+        np.stack([parent, left, right]),
+        np.concatenate(probabilities),
+        member.lexicon,
+        tags,
+        np.ones(len(tags)),
+    )
+
+
+def latent_hierarchy(
+    model: LatentGrammar, depths: Sequence[int], floor: float = 0.0, coarse_floor: float = 0.0
+) -> Hierarchy:
+    """Projects the first member to no splits and to each of `depths` cycles.
+
+    Rules under `floor` are left out of the members, and those under `coarse_floor` of the levels
+    between.
+    """
+    rules = _all_rules(model.binary, model.unary)
+    members = [_member_level(model, member, floor) for member in model.members]
+    counts = expected_counts(members[0], rules, model.start)
+    splits = model.members[0].splits
+    unsplit, *between = (
+        project(members[0], rules, counts, splits[depth]) for depth in (0, *depths)
+    )
+    levels = (unsplit, *[level.without_rules_under(coarse_floor) for level in between], *members)
+    paths = ((),) * len(model.binary) + model.unary_paths
+    return Hierarchy(model.labels, model.start, rules, paths, levels, len(members))
+
+
+def _base_symbols(grammar: Grammar) -> Integers:
+    """[symbol]: its class. Symbols go by label, and helpers by a label that they are found under.
+
+    The start symbol and the tags are kept apart from others of their label.
+    """
+    owners = grammar.label_indices.copy()
+    links = np.concatenate([grammar.binary[:, :2], grammar.binary[:, ::2], grammar.unary])
+    while len(links := links[owners[links[:, 1]] < 0]):
+        ready = links[owners[links[:, 0]] >= 0]
+        if not len(ready):
+            break
+        np.maximum.at(owners, ready[:, 1], owners[ready[:, 0]])
+    kinds = (grammar.label_indices < 0).astype(np.int64)
+    kinds[grammar.lexicon.tags] += 2
+    kinds[grammar.start] = 4
+    return np.unique(5 * owners.astype(np.int64) + kinds, return_inverse=True)[1]
+
+
+def markovised_hierarchy(grammar: Grammar) -> Hierarchy:
+    """Two levels: bare labels, and the grammar with its best unary chains as single rules."""
+    bases = _base_symbols(grammar)
+    substates = np.bincount(bases).astype(np.int32)
+    states = np.argsort(group_by(bases, len(substates))[0])
+    within = np.append(states - state_offsets(substates)[bases], 0).astype(np.int32)
+    labels = [HELPER] * len(substates)
+    for base, label in zip(bases.tolist(), grammar.labels, strict=True):
+        labels[base] = label
+
+    shape = (len(substates),) * 3
+    keys = np.ravel_multi_index(tuple(bases[grammar.binary].T), shape)
+    keys, binary_owners = np.unique(keys, return_inverse=True)
+    binary = np.stack(np.unravel_index(keys, shape), axis=1)
+    chains = close_unaries(grammar, "viterbi")
+    ends = np.stack([chains.parents, chains.children], axis=1)
+    numbers: dict[tuple[int, ...], int] = {}
+    unary_owners = []
+    for chain, (parent, child) in enumerate(bases[ends].tolist()):
+        path = chains.path_symbols[chains.path_offsets[chain] : chains.path_offsets[chain + 1]]
+        shown = [base for base in bases[path].tolist() if labels[base] != HELPER]
+        unary_owners.append(len(binary) + numbers.setdefault((parent, child, *shown), len(numbers)))
+    rules = _all_rules(binary, np.array([key[:2] for key in numbers], np.int32).reshape(-1, 2))
+
+    own = Level(
+        substates,
+        np.concatenate([binary_owners, unary_owners]).astype(np.int32),
+        np.ascontiguousarray(within[_all_rules(grammar.binary, ends)].T),
+        np.exp(np.concatenate([grammar.binary_weights, chains.weights])).astype(np.float32),
+        grammar.lexicon,
+        states[grammar.lexicon.tags],
+        np.ones(len(grammar.lexicon.tags)),
+    )
+    start = int(bases[grammar.start])
+    unsplit = project(own, rules, expected_counts(own, rules, start), np.zeros_like(states))
+    paths = ((),) * len(binary) + tuple(key[2:] for key in numbers)
+    return Hierarchy(tuple(labels), start, rules, paths, (unsplit, own), 1)

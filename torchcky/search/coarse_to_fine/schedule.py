@@ -1,0 +1,31 @@
+"""Which levels run, how hard they prune, and which safeguards are on. See docs/latent.md."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Thresholds are posterior probabilities of anchored rules."""
+
+    seed_threshold: float = 1e-5
+    """After the unsplit level."""
+    coarse_threshold: float = 1e-4
+    """After each level between."""
+    member_threshold: float = 1e-4
+    """After each member of a product."""
+    depths: tuple[int, ...] = (1, 2, 3)
+    """The cycles of splitting of the levels between, as far as the model has more."""
+    floor: float = 1e-10
+    """A latent grammar's rules under this probability are dropped ..."""
+    coarse_floor: float = 1e-8
+    """... and those of the levels between under this one."""
+    scaling: bool = True
+    smoothing: float = 1e-6
+    """The share of the unknown-word distribution that words get when they allow no parse."""
+    loosening: float = 1e-3
+    """The factor on thresholds when a level finds nothing; 1 for no second try."""
+    coarse_trees: bool = True
+    """Whether the last level that parses gives the tree when all else fails."""
+
+
+UNPRUNED = Schedule(0.0, 0.0, 0.0, (), 0.0, 0.0)

@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -69,7 +70,9 @@ class _Warnings(logging.Handler):
 def _report(message: str, error: BaseException | None = None) -> None:
     text = "; ".join([message, *getattr(error, "__notes__", ())])
     with suppress(OSError):
-        click.echo("torchcky: " + " ".join(text.splitlines()), err=True)
+        # On a terminal, the message takes the place of any progress bar.
+        clear = "\r\x1b[K" if sys.stderr is not None and sys.stderr.isatty() else ""
+        click.echo(f"{clear}torchcky: " + " ".join(text.splitlines()), err=True)
 
 
 def _drop_output() -> None:
@@ -108,4 +111,11 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> NoReturn:
     # Commands make millions of small objects and hardly a cycle, so collect far less often.
     gc.set_threshold(200_000)
-    sys.exit(run())
+    status = run()
+    if any(thread.daemon for thread in threading.enumerate()):
+        # A thread may be deep in a kernel, and must not see Python take its arrays apart.
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError, AttributeError):
+                stream.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import zlib
@@ -97,6 +98,15 @@ def _expand(
 
 def is_compressed_name(path: Path) -> bool:
     return path.suffix.lower() in _WRITERS
+
+
+def compress(data: bytes, path: Path) -> bytes:
+    """One member of the kind that `path` names, or the data as it is if that names none."""
+    if not is_compressed_name(path):
+        return data
+    with compressor(buffer := io.BytesIO(), path) as member:
+        member.write(data)
+    return buffer.getvalue()
 
 
 def compressor(file: BinaryIO, path: Path) -> IO[bytes]:

@@ -15,12 +15,21 @@ from torchcky.files.decoding import Decoder
 Source = str | PathLike[str] | None
 """A path. None and "-" stand for the standard stream."""
 
+DESCRIPTOR_PATHS = ("/dev/stdin", "/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
 MAX_LINE = 1 << 24
 """Characters in a line of a treebank, a grammar or a parameter file."""
 
 
 def is_standard_stream(path: Source) -> bool:
     return path is None or fspath(path) == "-"
+
+
+def is_regular_file(path: Source) -> bool:
+    """Whether an input can be read twice, and never keeps its reader waiting."""
+    name = name_of(path)
+    return (
+        not (is_standard_stream(path) or name.startswith(DESCRIPTOR_PATHS)) and Path(name).is_file()
+    )
 
 
 def name_of(path: Source) -> str:

@@ -1,5 +1,6 @@
 """Writing that never damages what is already there."""
 
+import io
 import os
 import shutil
 import stat
@@ -11,16 +12,14 @@ from typing import IO, BinaryIO
 
 from torchcky.errors import InputError
 from torchcky.files.compression import compressor, is_compressed_name
-from torchcky.files.reading import Source, is_standard_stream, name_of
+from torchcky.files.reading import DESCRIPTOR_PATHS, Source, is_standard_stream, name_of
 
 
 def is_stream(path: Source) -> bool:
     """Whether an output is standard output, a pipe or a device, which cannot be replaced."""
-    if is_standard_stream(path):
+    if is_standard_stream(path) or name_of(path).startswith(DESCRIPTOR_PATHS):
         return True
     target = Path(name_of(path))
-    if target.absolute().as_posix().startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/")):
-        return True
     return target.exists() and not (target.is_file() or target.is_dir())
 
 
@@ -77,6 +76,10 @@ def open_stream(path: Source) -> Iterator[BinaryIO]:
             yield file
     elif sys.stdout is None:
         raise InputError("standard output is closed")
+    elif isinstance(sys.stdout.buffer, io.RawIOBase):
+        # Under `python -u`, a write may silently take only some of its bytes.
+        with open(sys.stdout.fileno(), "wb", closefd=False) as file:
+            yield file
     else:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()

@@ -1,0 +1,130 @@
+"""`torchcky parse`: a line of output for each sentence."""
+
+import math
+from contextlib import closing
+from typing import Any
+
+import click
+
+from torchcky.cli import options
+from torchcky.cli.progress import Reporter
+from torchcky.corpus.job import Job
+from torchcky.corpus.records import FORMATS
+from torchcky.search.settings import DECODERS, SEARCHES, Settings
+
+_COUNT = click.IntRange(1, 2**31 - 1)
+
+
+def _finite(context: click.Context, option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter(f"{value} is not a finite number.")
+    return value
+
+
+@click.command()
+@click.argument("source", metavar="[INPUT]", default="-", type=click.Path(allow_dash=True))
+@options.grammar_option
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUTPUT",
+    type=click.Path(allow_dash=True),
+    help="A name in .gz, .bz2 or .xz is compressed.  [default: standard output]",
+)
+@click.option(
+    "--format",
+    type=click.Choice(FORMATS),
+    default=FORMATS[0],
+    show_default=True,
+    help="Brackets, JSON records, or word/TAG items.",
+)
+@click.option(
+    "--unlabelled-root",
+    "--unlabeled-root",
+    is_flag=True,
+    help="Print ( (S ...) ), as the Berkeley Parser and Ckylark do.",
+)
+@click.option("--tokenize", is_flag=True, help="The input is raw text, one sentence a line.")
+@click.option("--tagged", is_flag=True, help="The input is word/TAG items, whose tags are kept.")
+@options.encoding_option
+@click.option(
+    "--search",
+    type=click.Choice(SEARCHES),
+    default=Settings.search,
+    show_default=True,
+    help="How the best tree is found.",
+)
+@click.option(
+    "--decode",
+    type=click.Choice(DECODERS),
+    help="[default: max-rule for a latent grammar, else viterbi]",
+)
+@click.option("--beam-width", metavar="N", type=_COUNT, help="Items that a beam keeps in a cell.")
+@click.option(
+    "--beam-margin",
+    metavar="NATS",
+    type=click.FloatRange(min=0),
+    callback=_finite,
+    help="How far below a cell's best item a beam reaches.",
+)
+@click.option(
+    "--bound",
+    type=click.Choice(["best", "context"]),
+    default=Settings.bound,
+    show_default=True,
+    help="The outside bound of iterative and agenda search.",
+)
+@click.option(
+    "--step",
+    metavar="NATS",
+    type=click.FloatRange(min=0, min_open=True),
+    callback=_finite,
+    help="A fixed step for the threshold of iterative search.",
+)
+@click.option("--inside", is_flag=True, help="Also give the sentence's log-probability.")
+@click.option("--count", is_flag=True, help="Also give the number of parses.")
+@click.option("--kbest", metavar="K", type=_COUNT, help="Also give the K best trees.")
+@click.option("--start", metavar="SYMBOL", help="The start symbol.  [default: the grammar's]")
+@click.option(
+    "--max-length",
+    metavar="N",
+    type=_COUNT,
+    default=Settings.max_length,
+    show_default=True,
+    help="A line of more words is parsed in pieces.",
+)
+@options.max_memory_option
+@click.option("--strict", is_flag=True, help="Exit with status 1 if a non-empty line is not ok.")
+@options.device_option
+@options.backend_option
+@options.threads_option
+@click.option("--resume", is_flag=True, help="Go on with the unfinished run that wrote to OUTPUT.")
+@click.option("--scheduler", metavar="ADDRESS", help="Parse on this Dask scheduler's workers.")
+def command(
+    source: str,
+    grammar: str | None,
+    output: str | None,
+    format: str,
+    unlabelled_root: bool,
+    tokenize: bool,
+    tagged: bool,
+    encoding: str | None,
+    strict: bool,
+    resume: bool,
+    scheduler: str | None,
+    **settings: Any,
+) -> None:
+    """Parse INPUT (by default, standard input): one sentence a line, split at white space.
+
+    Output line i answers input line i.
+    """
+    if tokenize and tagged:
+        raise click.UsageError("--tagged input is already tokenised: leave out --tokenize")
+    from torchcky.corpus.run import Places, parse_corpus
+
+    job = Job(Settings(**settings), format, unlabelled_root, tokenize, tagged, encoding)
+    with closing(Reporter(source, output, job)) as reporter:
+        statuses = parse_corpus(Places(source, grammar, output, scheduler), job, resume, reporter)
+    reporter.summarise(statuses)
+    if strict and statuses.total() > statuses["ok"] + statuses["empty"]:
+        raise click.exceptions.Exit(1)

@@ -1,0 +1,98 @@
+"""What `torchcky parse` says on standard error: warnings, a progress bar and a summary."""
+
+import logging
+import sys
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from torchcky.corpus.job import Answerer, Answers, Job
+from torchcky.corpus.tokens import looks_untokenised
+from torchcky.corpus.windows import Window
+from torchcky.errors import InputError
+from torchcky.files.reading import Source, is_regular_file, is_standard_stream, name_of, read_chunks
+
+STATUSES = ("ok", "coarse", "partial", "too_long", "empty")
+MOST_WARNINGS = 100
+
+_log = logging.getLogger("torchcky")
+
+
+def _is_terminal(stream: Any) -> bool:
+    return stream is not None and stream.isatty()
+
+
+class Reporter:
+    def __init__(self, source: Source, output: Source, job: Job) -> None:
+        self._source = source
+        self._may_hint = not (job.tokenize or job.tagged)
+        self.watching = _is_terminal(sys.stderr)
+        # A bar would be in the way of typing, and of trees that appear on the same terminal.
+        self._wants_bar = self.watching and not any(
+            is_standard_stream(path) and _is_terminal(stream)
+            for path, stream in ((source, sys.stdin), (output, sys.stdout))
+        )
+        self._bar: Any = None
+        self._backends: set[str] = set()
+        self._lines = self._warnings = 0
+        self._started = time.perf_counter()
+
+    def begin(self, finished: int, answerer: Answerer | None) -> None:
+        if answerer:
+            self._meet(answerer.backend, answerer.grammar_warnings)
+        if finished:
+            click.echo(f"torchcky: resuming at line {finished + 1}", err=True)
+        if self._wants_bar:
+            from tqdm import tqdm
+
+            self._bar = tqdm(initial=finished, unit=" sentences", leave=False, smoothing=0.1)
+            if is_regular_file(self._source):
+                threading.Thread(target=self._count_lines, daemon=True).start()
+        self._started = time.perf_counter()
+
+    def _count_lines(self) -> None:
+        """Near enough for a bar. The run itself reports a file that cannot be read."""
+        with suppress(InputError):
+            self._bar.total = sum(chunk.count(b"\n") for chunk in read_chunks(self._source)) or None
+            self._bar.refresh()
+
+    def _meet(self, backend: str, grammar_warnings: tuple[str, ...]) -> None:
+        if not self._backends:
+            for warning in grammar_warnings:
+                _log.warning("%s", warning)
+        self._backends.add(backend)
+
+    def advance(self, window: Window, answers: Answers) -> None:
+        self._meet(answers.backend, answers.grammar_warnings)
+        name = name_of(self._source)
+        if self._may_hint and looks_untokenised(window.lines):
+            self._may_hint = False
+            _log.warning("%s: punctuation is attached to words; raw text needs --tokenize", name)
+        for line, warning in answers.warnings[: max(0, MOST_WARNINGS - self._warnings)]:
+            _log.warning("%s:%d: %s", name, line, warning)
+        self._warnings += len(answers.warnings)
+        self._lines += len(window.lines)
+        if self._bar is not None:
+            self._bar.update(len(window.lines))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def summarise(self, statuses: Counter[str]) -> None:
+        """`statuses` are over the whole input, and the speed is over this run's share of it."""
+        seconds = time.perf_counter() - self._started
+        if self._warnings > MOST_WARNINGS:
+            _log.warning("%d more warnings are not shown", self._warnings - MOST_WARNINGS)
+        total = statuses.total()
+        counts = ", ".join(f"{statuses[name]} {name}" for name in STATUSES if statuses[name])
+        parts = [
+            f"{total} sentence{'s' * (total != 1)}" + (counts and f" ({counts})"),
+            f"{self._lines / seconds:.1f} sentences/s",
+            f"backend {' and '.join(sorted(self._backends)) or 'unused'}",
+        ]
+        click.echo("torchcky: " + ", ".join(parts), err=True)

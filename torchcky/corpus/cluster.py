@@ -1,0 +1,146 @@
+"""Spreading windows over the workers of a Dask cluster."""
+
+import logging
+import threading
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+from distributed import Client, KilledWorker, WorkerPlugin, get_worker
+
+from torchcky import __version__
+from torchcky.corpus.job import Answerer, Answers, Job
+from torchcky.corpus.prefetch import Prefetch
+from torchcky.corpus.windows import Window
+from torchcky.errors import InputError
+
+CHUNK_LINES = 1024
+
+_CHUNKS_A_WORKER = 3
+_CONNECTING_SECONDS = 10
+_PLUGIN_PREFIX = "torchcky-"
+
+_log = logging.getLogger("torchcky")
+
+
+class _Model(WorkerPlugin):
+    """Dask gives a plugin once to each worker, also to one that joins or restarts later."""
+
+    def __init__(self, checkpoint: bytes, job: Job) -> None:
+        self._checkpoint, self._job, self._version = checkpoint, job, __version__
+
+    def setup(self, worker: Any) -> None:
+        # This runs on the worker's event loop, so the slow loading waits for the first chunk.
+        self._threads = self._job.settings.threads or worker.state.nthreads
+        self._lock = threading.Lock()
+        self._answerer: Answerer | None = None
+
+    def answer(self, window: Window) -> Answers:
+        with self._lock:
+            answerer = self._answerer = self._answerer or self._load()
+        sentences = answerer.read(window)
+        with self._lock:  # One window at a time has the cores and the memory budget.
+            parsed = answerer.parse(sentences)
+        return answerer.write(parsed)[1]
+
+    def _load(self) -> Answerer:
+        from torchcky.formats.loading import model_from_bytes
+
+        if self._version != __version__:
+            raise InputError(f"a worker has torchcky {__version__}, and not {self._version}")
+        job = replace(self._job, settings=replace(self._job.settings, threads=self._threads))
+        return Answerer(model_from_bytes(self._checkpoint), job)
+
+
+def _answer_on_worker(plugin: str, window: Window) -> Answers | InputError:
+    """A user's mistake is returned, since Dask would log a raised one as a crash."""
+    try:
+        return get_worker().plugins[plugin].answer(window)
+    except InputError as error:
+        return error
+
+
+class Cluster:
+    """A scheduler whose workers all hold one model."""
+
+    def __init__(self, client: Client, plugin: str, address: str) -> None:
+        self._client, self._plugin, self._address = client, plugin, address
+
+    def answer(self, windows: Iterable[Window]) -> Generator[tuple[Window, Answers], None, None]:
+        """In order. Dask gives the chunks of a lost worker to another."""
+        submitted = (
+            (window, self._client.submit(_answer_on_worker, self._plugin, window, pure=False))
+            for window in windows
+        )
+        with closing(Prefetch(submitted, self._most_in_flight)) as chunks:
+            while True:
+                with self._naming_failures():
+                    window, future = next(chunks, (None, None))
+                    if window is None or future is None:
+                        return
+                    answers = future.result()
+                if isinstance(answers, InputError):
+                    raise answers
+                yield window, answers
+
+    def _most_in_flight(self) -> int:
+        return _CHUNKS_A_WORKER * max(1, len(self._client.nthreads()))
+
+    @contextmanager
+    def _naming_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker:
+            cause = "one chunk has killed several workers: try a lower --max-memory"
+            raise InputError(cause, self._address) from None
+        except InputError:
+            raise
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise InputError("the connection to the scheduler was lost", self._address) from None
+
+
+@contextmanager
+def connect(address: str, checkpoint: bytes, job: Job) -> Iterator[Cluster]:
+    """Gives the model to the workers, and takes it back at the end."""
+    try:
+        client = Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler: {error}", address) from None
+    with closing(client):
+        plugin = _PLUGIN_PREFIX + client.id
+        _remove_orphans(client)
+        try:
+            _register(client, _Model(checkpoint, job), plugin, address)
+            if not client.nthreads():
+                _log.warning("%s: the scheduler has no workers yet; waiting for one", address)
+            yield Cluster(client, plugin, address)
+        finally:
+            if client.status == "running":
+                with suppress(OSError, ValueError, KeyError):
+                    client.unregister_worker_plugin(plugin)
+
+
+def _register(client: Client, model: _Model, plugin: str, address: str) -> None:
+    try:
+        client.register_plugin(model, plugin)
+    except (ImportError, AttributeError) as error:
+        cause = f"every worker needs torchcky {__version__} installed ({error})"
+        raise InputError(cause, address) from None
+
+
+def _remove_orphans(client: Client) -> None:
+    """A run that was killed leaves its model behind."""
+    prefix = _PLUGIN_PREFIX
+
+    # Nested, so that Dask sends it by value: the scheduler need not have torchcky.
+    def orphans(dask_scheduler: Any) -> list[str]:
+        running = {prefix + name for name in dask_scheduler.clients}
+        return [name for name in dask_scheduler.worker_plugins.keys() - running if prefix in name]
+
+    for plugin in client.run_on_scheduler(orphans):
+        with suppress(ValueError, KeyError):  # Another run was quicker.
+            client.unregister_worker_plugin(plugin)

@@ -1,0 +1,105 @@
+"""What a run does to each window, here or on a worker: tokens, then parses, then text."""
+
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from torchcky.corpus.prefetch import Prefetch
+from torchcky.corpus.records import Layout
+from torchcky.corpus.tokens import split_tagged, tokenize
+from torchcky.corpus.windows import MAX_SENTENCE, Window
+from torchcky.search.settings import Settings
+
+if TYPE_CHECKING:
+    from torchcky.formats.loading import Model
+    from torchcky.search.results import Parse
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything but the model and the input that decides what a run writes."""
+
+    settings: Settings
+    format: str = "ptb"
+    unlabelled_root: bool = False
+    tokenize: bool = False
+    tagged: bool = False
+    encoding: str | None = None
+
+
+class Answers(NamedTuple):
+    """The outcome of one window."""
+
+    data: bytes
+    """A line of UTF-8 for each line of the window."""
+    statuses: list[str]
+    warnings: list[tuple[int, str]]
+    """Each with its line."""
+    grammar_warnings: tuple[str, ...]
+    backend: str
+
+
+class Sentences(NamedTuple):
+    window: Window
+    tokens: list[list[str]]
+    tags: list[list[str | None]] | None
+
+
+class Answerer:
+    """A job in three stages, which may work on different windows at once."""
+
+    def __init__(self, model: "Model", job: Job) -> None:
+        from torchcky.search.engine import Engine
+
+        settings = job.settings
+        self._job = job
+        self._engine = Engine(model, settings)
+        self._layout = Layout(
+            job.format, job.unlabelled_root, settings.inside, settings.count, bool(settings.kbest)
+        )
+        self.backend = f"{self._engine.backend_name} on {self._engine.device}"
+        self.grammar_warnings = tuple(self._engine.warnings)
+
+    def read(self, window: Window) -> Sentences:
+        lines = [line or "" for line in window.lines]
+        if self._job.tagged:
+            pairs = list(map(split_tagged, lines))
+            return Sentences(window, [words for words, _ in pairs], [tags for _, tags in pairs])
+        return Sentences(
+            window, list(map(tokenize if self._job.tokenize else str.split, lines)), None
+        )
+
+    def parse(self, sentences: Sentences) -> tuple[Window, list["Parse"]]:
+        return sentences.window, self._engine.parse(sentences.tokens, sentences.tags)
+
+    def write(self, parsed: tuple[Window, list["Parse"]]) -> tuple[Window, Answers]:
+        window, parses = parsed
+        texts, statuses, warnings = [], [], []
+        for number, (line, parse) in enumerate(
+            zip(window.lines, parses, strict=True), window.first_line
+        ):
+            if line is None:
+                texts.append(self._layout.render_unread(number))
+                statuses.append("too_long")
+                warnings.append((number, f"not parsed: it has over {MAX_SENTENCE:,} characters"))
+                continue
+            texts.append(self._layout.render(number, parse))
+            statuses.append(parse.status)
+            if parse.warnings:
+                warnings += [(number, warning) for warning in parse.warnings]
+        data = "\n".join([*texts, ""]).encode(errors="replace")
+        return window, Answers(data, statuses, warnings, self.grammar_warnings, self.backend)
+
+    def answer(self, windows: Iterable[Window]) -> Generator[tuple[Window, Answers], None, None]:
+        """Given a second core or a GPU, one window is read and one written while one is parsed."""
+        from torchcky.backends.choice import usable_cores
+
+        if self._engine.device == "cpu" and (self._job.settings.threads or usable_cores()) == 1:
+            yield from map(self.write, map(self.parse, map(self.read, windows)))
+            return
+        with (
+            closing(Prefetch(map(self.read, windows))) as sentences,
+            closing(Prefetch(map(self.parse, sentences))) as parses,
+        ):
+            yield from map(self.write, parses)

@@ -1,0 +1,90 @@
+"""A whole run: from an input, through this process or a cluster, to an output."""
+
+import hashlib
+from collections import Counter
+from contextlib import ExitStack, closing
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from torchcky.backends.choice import resolve
+from torchcky.corpus.job import Answerer, Answers, Job
+from torchcky.corpus.output import FileOutput, StreamOutput, file_output, side_files, stream_output
+from torchcky.corpus.resume_file import Progress, digest_files, options_of
+from torchcky.corpus.windows import WINDOW_LINES, Input, Window
+from torchcky.errors import InputError
+from torchcky.files.reading import Source, is_standard_stream, name_of
+from torchcky.files.writing import is_stream, refuse_overwrite
+from torchcky.formats.loading import Model, load_model, model_files, model_to_bytes
+
+
+class Places(NamedTuple):
+    """Where a run finds its input, its grammar and its workers, and where it writes."""
+
+    input: Source
+    grammar: str | None
+    output: Source
+    scheduler: str | None = None
+
+
+class Observer(Protocol):
+    watching: bool
+    """Whether someone is looking on, for whom results should show early."""
+
+    def begin(self, finished: int, answerer: Answerer | None) -> None:
+        """`finished` lines were answered before a resume. A cluster has no `answerer` here."""
+
+    def advance(self, window: Window, answers: Answers) -> None: ...
+
+
+def parse_corpus(places: Places, job: Job, resume: bool, observer: Observer) -> Counter[str]:
+    """Answers every line, and gives the count of each status over the whole input."""
+    _check(places, job, resume)
+    model = load_model(places.grammar, job.encoding)
+    with ExitStack() as stack:
+        if places.scheduler is None:
+            local = Answerer(model, job)
+            answer, most_lines = local.answer, WINDOW_LINES
+        else:
+            from torchcky.corpus.cluster import CHUNK_LINES, connect
+
+            cluster = stack.enter_context(connect(places.scheduler, model_to_bytes(model), job))
+            local, answer, most_lines = None, cluster.answer, CHUNK_LINES
+        source = Input(places.input, job.encoding)
+        output: StreamOutput | FileOutput
+        if is_stream(places.output):
+            output = stack.enter_context(stream_output(places.output))
+        else:
+            fresh = _fresh_progress(places, model, job)
+            output = stack.enter_context(file_output(places.output, fresh, source, resume))
+        observer.begin(output.statuses.total(), local)
+        windows = source.windows(most_lines, observer.watching or local is None)
+        for window, answers in stack.enter_context(closing(answer(windows))):
+            output.write(window, answers)
+            observer.advance(window, answers)
+    return output.statuses
+
+
+def _check(places: Places, job: Job, resume: bool) -> None:
+    """Finds the mistakes that need no model."""
+    if places.scheduler is None:
+        resolve(job.settings.device, job.settings.backend)
+    elif find_spec("distributed") is None:
+        raise InputError("--scheduler needs the extra 'dask': install torchcky[dask]")
+    if not is_standard_stream(places.input):
+        Path(name_of(places.input)).stat()
+    elif places.grammar == "-":
+        raise InputError("the grammar and the sentences cannot both be standard input")
+    inputs = [places.input or "-", *model_files(places.grammar)]
+    refuse_overwrite(places.output, inputs)
+    if not is_stream(places.output):
+        for side_file in side_files(places.output):
+            refuse_overwrite(side_file, inputs)
+    elif resume:
+        raise InputError("--resume needs an output file: give one with -o")
+
+
+def _fresh_progress(places: Places, model: Model, job: Job) -> Progress:
+    grammar = digest_files(model_files(places.grammar))
+    grammar = grammar or hashlib.sha256(model_to_bytes(model)).hexdigest()
+    return Progress(grammar, digest_files([places.input]), options_of(job))

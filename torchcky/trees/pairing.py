@@ -6,15 +6,15 @@ from pathlib import Path
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines
 from torchcky.trees.brackets import parse_brackets, read_located_trees
-from torchcky.trees.tree import Tree
+from torchcky.trees.spans import Spans, scan_spans, spans_of
 
-Placed = tuple[str, Tree | None]
+Placed = tuple[str, Spans | None]
 """A file and line, and the tree that opens there or None."""
 
 
 def paired_trees(
     gold: Source, predicted: Source, encoding: str | None = None
-) -> Iterator[tuple[Tree, Tree | None, str]]:
+) -> Iterator[tuple[Spans, Spans | None, str]]:
     """Each gold tree, its parse, and the parse's file and line.
 
     Blank lines are mere spacing if the files have equally many trees. Otherwise, in a file of one
@@ -31,7 +31,7 @@ def paired_trees(
         raise InputError(cause + name_of(gold), name_of(predicted))
     for (_, gold_tree), (place, tree) in zip(golds, parses, strict=False):
         if gold_tree or tree:
-            yield gold_tree or Tree("", ()), tree, place
+            yield gold_tree or Spans([], [], []), tree, place
 
 
 def _read(path: Source, encoding: str | None) -> tuple[list[Placed], list[Placed]]:
@@ -39,12 +39,14 @@ def _read(path: Source, encoding: str | None) -> tuple[list[Placed], list[Placed
     name = name_of(path)
     if not is_standard_stream(path) and Path(name).is_dir():
         located = read_located_trees(path, encoding)
-        trees: list[Placed] = [(f"{file}:{number}", tree) for file, number, tree in located]
+        trees: list[Placed] = [(f"{file}:{line}", spans_of(tree)) for file, line, tree in located]
         return trees, trees
     lines = list(read_lines(path, encoding))
-    numbered = list(parse_brackets(lines, name))
-    trees = [(f"{name}:{number}", tree) for number, tree in numbered]
     filled = [number for number, line in enumerate(lines, 1) if line.strip()]
+    numbered = [(number, scan_spans(lines[number - 1])) for number in filled]
+    if not all(spans for _, spans in numbered):
+        numbered = [(number, spans_of(tree)) for number, tree in parse_brackets(lines, name)]
+    trees = [(f"{name}:{number}", spans) for number, spans in numbered]
     if filled != [number for number, _ in numbered]:
         return trees, trees
     by_line = dict(numbered)

@@ -1,14 +1,16 @@
 """Labelled bracket scores: the counts that all scoring shares, and our default rules."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, compress
+from operator import eq
 from typing import NamedTuple
 
 from torchcky.errors import InputError
 from torchcky.trees.escaping import escape
-from torchcky.trees.normalise import EMPTY_TAG, ROOT_LABELS, category
+from torchcky.trees.normalise import ROOT_LABELS
+from torchcky.trees.spans import Spans, spans_of
 from torchcky.trees.tree import Tree
 
 PUNCTUATION = (",", ":", "``", "''", ".")
@@ -79,6 +81,8 @@ class Totals:
 
 def count_crossing(gold: Sequence[Bracket], predicted: Sequence[Bracket], length: int) -> int:
     """Predicted brackets that overlap a gold one without nesting. `gold` lists parents first."""
+    if set(predicted) <= set(gold):
+        return 0
     # For each gap between words, the ends of the smallest gold bracket that passes over it.
     around = [(0, length)] * (length + 1)
     for start, end, _ in gold:
@@ -90,13 +94,13 @@ def count_crossing(gold: Sequence[Bracket], predicted: Sequence[Bracket], length
     )
 
 
-def score_pair(gold: Tree, predicted: Tree | None) -> Score:
-    """Compares two raw trees. No tree, or a tree over other words, recalls nothing."""
-    words, tags, phrases = _dissect(gold)
+def score_pair(gold: Spans, predicted: Spans | None) -> Score:
+    """No tree, or a tree over other words, recalls nothing."""
+    words, tags, phrases = gold
     scored = [tag not in PUNCTUATION for tag in tags]
     places = [0, *accumulate(scored)]
     gold_brackets = _scored_brackets(phrases, places)
-    predicted_words, predicted_tags, predicted_phrases = _dissect(predicted or Tree("", ()))
+    predicted_words, predicted_tags, predicted_phrases = predicted or Spans([], [], [])
     if predicted_words != words and _spelled(predicted_words) != _spelled(words):
         status = "mismatched" if predicted_words else "failed"
         return Score(status, len(words), gold=len(gold_brackets), words=places[-1])
@@ -104,15 +108,12 @@ def score_pair(gold: Tree, predicted: Tree | None) -> Score:
     return Score(
         "ok",
         len(words),
-        matched=(Counter(gold_brackets) & Counter(brackets)).total(),
+        matched=_count_shared(gold_brackets, brackets),
         gold=len(gold_brackets),
         predicted=len(brackets),
         crossing=count_crossing(gold_brackets, brackets, places[-1]),
         words=places[-1],
-        correct_tags=sum(
-            counts and tag == other
-            for counts, tag, other in zip(scored, tags, predicted_tags, strict=True)
-        ),
+        correct_tags=sum(compress(map(eq, tags, predicted_tags), scored)),
     )
 
 
@@ -120,34 +121,11 @@ def corpus_f1(gold: Sequence[Tree], predicted: Sequence[Tree | None]) -> float:
     """The F1, from 0 to 100, that `torchcky eval` gives by default."""
     if len(gold) != len(predicted):
         raise InputError(f"{len(gold):,} gold trees stand against {len(predicted):,} predicted")
-    return Totals(list(map(score_pair, gold, predicted))).figures()["f1"]
-
-
-def _dissect(tree: Tree) -> tuple[list[str], list[str], list[list]]:
-    """The words, their tags, and each phrase's [start, end, label] with parents first."""
-    words: list[str] = []
-    tags: list[str] = []
-    phrases: list[list] = []
-    stack: list[tuple[Iterator[Tree | str], list]] = [(iter([tree]), [0, 0, ""])]
-    while stack:
-        remaining, phrase = stack[-1]
-        for node in remaining:
-            if isinstance(node, str):
-                words.append(node)
-                tags.append(phrase[2])
-            elif node.label == EMPTY_TAG:
-                continue
-            elif len(children := node.children) == 1 and isinstance(children[0], str):
-                words.append(children[0])
-                tags.append(category(node.label))
-            else:
-                phrases.append([len(words), 0, category(node.label)])
-                stack.append((iter(children), phrases[-1]))
-                break
-        else:
-            phrase[1] = len(words)
-            stack.pop()
-    return words, tags, phrases
+    pairs = zip(gold, predicted, strict=True)
+    scores = [
+        score_pair(spans_of(tree), spans_of(parse) if parse else None) for tree, parse in pairs
+    ]
+    return Totals(scores).figures()["f1"]
 
 
 def _scored_brackets(phrases: Iterable[list], places: Sequence[int]) -> list[Bracket]:
@@ -156,6 +134,13 @@ def _scored_brackets(phrases: Iterable[list], places: Sequence[int]) -> list[Bra
         for start, end, label in phrases
         if places[start] < places[end] and label not in ROOT_LABELS
     ]
+
+
+def _count_shared(gold: list[Bracket], predicted: list[Bracket]) -> int:
+    """A bracket that occurs m times on one side and n on the other is shared min(m, n) times."""
+    if len(distinct := set(gold)) == len(gold):
+        return len(distinct.intersection(predicted))
+    return (Counter(gold) & Counter(predicted)).total()
 
 
 def _spelled(words: Iterable[str]) -> list[str]:

@@ -1,0 +1,83 @@
+"""A tree as its words, tags and phrase spans, without function tags or empty elements."""
+
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+from torchcky.trees.normalise import EMPTY_TAG, category
+from torchcky.trees.tree import Tree, is_tag
+
+# What follows an opening bracket, up to the next one: a label, or a tag, a word and closings.
+_PIECE = re.compile(r"([^\s)]*)(?: +([^\s)]+) *\)([ )]*))? *")
+
+
+class Spans(NamedTuple):
+    words: list[str]
+    tags: list[str]
+    phrases: list[list]
+    """[first word, word after the last, label], with parents first. Some may cover no word."""
+
+
+def spans_of(tree: Tree) -> Spans:
+    words, tags, phrases = spans = Spans([], [], [])
+    stack: list[tuple[Iterator[Tree | str], list]] = [(iter([tree]), [0, 0, ""])]
+    while stack:
+        remaining, phrase = stack[-1]
+        for node in remaining:
+            if isinstance(node, str):
+                words.append(node)
+                tags.append(phrase[2])
+            elif node.label == EMPTY_TAG:
+                continue
+            elif is_tag(node):
+                words += node.leaves()
+                tags.append(category(node.label))
+            else:
+                phrases.append([len(words), 0, category(node.label)])
+                stack.append((iter(node.children), phrases[-1]))
+                break
+        else:
+            phrase[1] = len(words)
+            stack.pop()
+    return spans
+
+
+@lru_cache(maxsize=1 << 16)
+def _read_piece(text: str) -> tuple[str, str | None, int] | None:
+    """The label, the word if it is a tag's, and the number of phrases that close after it."""
+    match = _PIECE.fullmatch(text)
+    if not match or (match[2] and not match[1]) or (match[1] == EMPTY_TAG and not match[2]):
+        return None
+    return category(match[1]), match[2], (match[3] or "").count(")")
+
+
+def scan_spans(line: str) -> Spans | None:
+    """`spans_of` the tree on a line, three times as fast for not building it.
+
+    None unless the line is just one well-formed phrase with a tag over each word.
+    """
+    before, *pieces = line.split("(")
+    words, tags, phrases = spans = Spans([], [], [])
+    stack: list[list] = []
+    for piece in map(_read_piece, pieces):
+        if piece is None or (phrases and not stack):
+            return None
+        label, word, closings = piece
+        if word is None:
+            if stack and not label:
+                return None
+            stack.append(phrase := [len(words), 0, label])
+            phrases.append(phrase)
+            continue
+        if not stack:
+            return None
+        if label != EMPTY_TAG:
+            words.append(word)
+            tags.append(label)
+        while closings and stack:
+            stack.pop()[1] = len(words)
+            closings -= 1
+        if closings:
+            return None
+    return None if stack or before.strip() or not pieces else spans

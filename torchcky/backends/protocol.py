@@ -4,6 +4,7 @@ Charts are laid out [sentence, first word, last word, ...], with the last word i
 """
 
 from dataclasses import dataclass, fields, replace
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -103,6 +104,15 @@ class Derivation(NamedTuple):
 NO_NODES: Integers = np.zeros((0, 2), np.int32)
 
 
+def as_derivations(
+    nodes: Integers, offsets: Integers, scores: Floats, edges: Integers
+) -> list[Derivation]:
+    """From trees whose nodes lie end to end."""
+    ends = offsets.tolist()
+    trees = [nodes[first:end] for first, end in pairwise(ends)]
+    return list(map(Derivation, trees, scores.tolist(), edges.tolist()))
+
+
 class Expectations(NamedTuple):
     """Expected counts, which are the gradients of the log partition. All 0 without a parse."""
 
@@ -128,7 +138,7 @@ class Backend(Protocol):
     grammar: Grammar
 
     def viterbi(self, batch: Batch) -> list[Derivation]:
-        """The best trees. Ties go to no unary rule, the first rule, then the leftmost split."""
+        """The best trees. Each backend breaks ties in one fixed way."""
 
     def inside(self, batch: Batch) -> Array:
         """[sentence]: the log of the summed weight of all trees."""

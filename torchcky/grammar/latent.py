@@ -1,8 +1,9 @@
 """A grammar whose symbols are split into latent substates, or a product of several such."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.lexicon import Lexicon
 
@@ -45,3 +46,11 @@ class LatentGrammar:
     """[rule]: the symbols that a tree shows between parent and child, from the top down."""
     members: tuple[Refinement, ...]
     provenance: dict[str, Any] = field(default_factory=dict)
+
+    def with_start(self, name: str) -> "LatentGrammar":
+        if name not in self.symbols:
+            raise InputError(f"the start symbol {name!r} is not in the grammar")
+        start = self.symbols.index(name)
+        if any(member.substates[start] > 1 for member in self.members):
+            raise InputError(f"{name!r} cannot be the start symbol, as it is split into substates")
+        return replace(self, start=start)

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+from torchcky.errors import InputError
+
 SEARCHES = ("auto", "exhaustive", "iterative", "astar", "best-first", "beam", "coarse-to-fine")
 DECODERS = ("viterbi", "max-rule")
+BOUNDS = ("best", "context")
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 
@@ -29,3 +32,18 @@ class Settings:
     """The outside bound of iterative and agenda search: "best", or the paper's "context"."""
     step: float | None = None
     """A fixed step, in nats, for the threshold of iterative search."""
+
+    def __post_init__(self) -> None:
+        choices = {"search": SEARCHES, "decode": DECODERS, "backend": BACKENDS, "bound": BOUNDS}
+        for name, allowed in choices.items():
+            value = getattr(self, name)
+            if value not in allowed and (name, value) != ("decode", None):
+                raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
+        for name in ("kbest", "max_length", "max_memory", "threads", "beam_width"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int) and value > 0):
+                raise InputError(f"{name} must be a whole number above 0, not {value!r}")
+        for name in ("beam_margin", "step"):
+            value = getattr(self, name)
+            if value is not None and not value > 0:
+                raise InputError(f"{name} must be above 0, not {value!r}")

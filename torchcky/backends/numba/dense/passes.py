@@ -11,10 +11,11 @@ from torchcky.backends.numba.dense.chart import Arena, Chart, Inputs, Layout
 from torchcky.backends.numba.dense.fill import fill, unpack
 from torchcky.backends.numba.dense.inside import Scales, fill_inside, make_scales
 from torchcky.backends.numba.dense.outside import fill_outside, make_gradients
+from torchcky.backends.numba.dense.ranking import Problem, rank
 from torchcky.backends.numba.dense.semirings import Inside, Modular, Viterbi
 from torchcky.backends.numba.dense.trace import trace
 from torchcky.backends.numba.vectors import LANES
-from torchcky.backends.protocol import Batch, Derivation, Expectations
+from torchcky.backends.protocol import Batch, Derivation, Expectations, as_derivations
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.closure import Semiring, close_unaries, unroll_unaries
 from torchcky.grammar.grammar import Grammar
@@ -107,14 +108,26 @@ class ViterbiPass(_Pass):
 
     def trace(self, filled: ViterbiChart, goals: Integers) -> list[Derivation]:
         """The best trees of `goals` [goal, 4]: sentence, first word, width and symbol."""
-        nodes, offsets, scores = trace(
+        trees = trace(
             filled.chart, filled.inputs, self.expansions, self.unary, filled.tag_scores, goals
         )
-        ends, edges = offsets.tolist(), filled.edges[goals[:, 0]].tolist()
-        return [
-            Derivation(nodes[ends[goal] : ends[goal + 1]], score, edges[goal])
-            for goal, score in enumerate(scores.tolist())
-        ]
+        return as_derivations(*trees, filled.edges[goals[:, 0]])
+
+    @cached_property
+    def _single_links(self) -> tables.Expansions:
+        return tables.expansions(self.grammar, unroll_unaries(self.grammar, "viterbi"))
+
+    def ranked(self, batch: Batch, arena: Arena, wanted: int) -> list[list[Derivation]]:
+        """Each sentence's best distinct trees."""
+        chart, inputs, tag_scores, edges = self.fill(batch, arena)
+        labels, found = self.grammar.label_indices, []
+        for sentence in range(len(batch.lengths)):
+            problem = Problem(chart, inputs, self._single_links, labels, tag_scores, sentence)
+            nodes, offsets, scores = rank(problem, self.grammar.start, wanted)
+            # The order is the chart's, which may differ from that of these sums in the last digit.
+            scores = np.minimum.accumulate(scores)
+            found.append(as_derivations(nodes, offsets, scores, edges[[sentence] * len(scores)]))
+        return found
 
     def best(self, batch: Batch, arena: Arena) -> list[Derivation]:
         goals = np.zeros((len(batch.lengths), 4), np.int64)

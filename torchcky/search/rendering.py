@@ -1,0 +1,102 @@
+"""From a derivation's nodes to a `Tree`, or straight to its text."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from torchcky.backends.numba.compiling import kernel
+from torchcky.backends.protocol import Derivation
+from torchcky.grammar.arrays import Integers, offsets_of
+from torchcky.grammar.grammar import HELPER
+from torchcky.trees.escaping import escape
+from torchcky.trees.tree import Tree
+
+UNTAGGED = "X"
+"""The label over a word that the grammar cannot tag."""
+
+_SPACE, _CLOSE, _PERCENT, _LETTER_S = b" )%s"
+
+
+def build_tree(nodes: Integers, labels: Sequence[str], tokens: Sequence[str]) -> Tree:
+    """The tree of a `Derivation`, without its helpers."""
+    words = list(tokens)
+    stack: list[list[Tree | str]] = []
+    for symbol, arity in reversed(nodes.tolist()):
+        children = stack.pop() if arity else [words.pop()]
+        for _ in range(arity - 1):
+            children += stack.pop()
+        label = labels[symbol]
+        stack.append(children if label == HELPER else [Tree(label, children)])
+    (top,) = stack
+    return top[0] if len(top) == 1 and isinstance(top[0], Tree) else Tree(HELPER, top)
+
+
+@kernel
+def _template(nodes: Integers, openings: Integers, offsets: Integers) -> Integers:
+    """UTF-8 brackets with `%s` for each word. `openings` holds ` (LABEL` for each symbol."""
+    size = 4 * len(nodes)
+    for node in range(len(nodes)):
+        size += offsets[nodes[node, 0] + 1] - offsets[nodes[node, 0]]
+    text, end = np.empty(size, np.uint8), 0
+    # For each open node: how many children are still to come, and whether it shows.
+    stack, depth = np.empty((len(nodes), 2), np.int32), 0
+    for node in range(len(nodes)):
+        first, last = offsets[nodes[node, 0]], offsets[nodes[node, 0] + 1]
+        for place in range(first, last):
+            text[end], end = openings[place], end + 1
+        stack[depth, 0], stack[depth, 1], depth = nodes[node, 1], last > first, depth + 1
+        if nodes[node, 1] == 0:
+            text[end], text[end + 1], text[end + 2], end = _SPACE, _PERCENT, _LETTER_S, end + 3
+        while depth and stack[depth - 1, 0] == 0:
+            depth -= 1
+            if stack[depth, 1]:
+                text[end], end = _CLOSE, end + 1
+            if depth:
+                stack[depth - 1, 0] -= 1
+    return text[1:end]
+
+
+class Labelling:
+    """A grammar's labels, and three more symbols for trees that it cannot derive whole."""
+
+    def __init__(self, labels: Sequence[str], root_label: str) -> None:
+        self.labels = (*labels, root_label, UNTAGGED, HELPER)
+        self.root, self.untagged, self.hidden = range(len(labels), len(labels) + 3)
+
+    @cached_property
+    def _openings(self) -> tuple[Integers, Integers]:
+        texts = {
+            label: (label and " (" + escape(label).replace("%", "%%")).encode(
+                errors="surrogatepass"
+            )
+            for label in set(self.labels)
+        }
+        pieces = [texts[label] for label in self.labels]
+        sizes = np.array([len(piece) for piece in pieces])
+        return np.frombuffer(b"".join(pieces), np.uint8), offsets_of(sizes)
+
+    def tree(self, nodes: Integers, tokens: Sequence[str]) -> Tree:
+        return build_tree(nodes, self.labels, tokens)
+
+    def brackets(self, nodes: Integers, tokens: Sequence[str]) -> str:
+        """`str(self.tree(nodes, tokens))`, several times as fast."""
+        if self.labels[nodes[0, 0]] == HELPER:
+            return str(self.tree(nodes, tokens))
+        nodes = np.ascontiguousarray(nodes, np.int32)
+        template = _template(nodes, *self._openings).tobytes().decode(errors="surrogatepass")
+        words: str = template % tuple([word if word.isalnum() else escape(word) for word in tokens])
+        return words
+
+    @cached_property
+    def _symbol_of(self) -> dict[str, int]:
+        return {label: symbol for symbol, label in reversed(list(enumerate(self.labels)))}
+
+    def adopt(self, tree: Derivation, source: "Labelling") -> Derivation:
+        """A tree over the symbols of `source`, which has no other labels, in these symbols."""
+        nodes = tree.nodes.copy()
+        nodes[:, 0] = [
+            self.root if symbol == source.root else self._symbol_of[source.labels[symbol]]
+            for symbol in nodes[:, 0].tolist()
+        ]
+        return tree._replace(nodes=nodes)

@@ -1,0 +1,80 @@
+"""What parsing a sentence gives."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from torchcky.backends.protocol import Derivation
+from torchcky.search.rendering import Labelling
+from torchcky.search.rendering import build_tree as build_tree
+from torchcky.trees.tree import Tree
+
+Status = Literal["ok", "coarse", "partial", "too_long", "empty"]
+
+
+class ScoredTree(NamedTuple):
+    tree: Tree
+    logprob: float
+
+
+class Answer(NamedTuple):
+    """A search's result for one sentence, over the symbols of its `Labelling`."""
+
+    best: Derivation
+    status: Status
+    inside: float | None = None
+    count_of_parses: int | float | None = None
+    ranked: list[Derivation] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+class Parse:
+    """The answer for one sentence. Trees are built when they are first asked for."""
+
+    def __init__(self, tokens: Sequence[str], answer: Answer, labelling: Labelling) -> None:
+        self._answer, self._labelling = answer, labelling
+        self.tokens = list(tokens)
+        self.status = answer.status
+        self.logprob = answer.best.score
+        """A natural log; -inf where there is no full parse."""
+        self.edges = answer.best.edges
+        """Chart items kept, over all passes."""
+        self.inside = answer.inside
+        """If asked for: the log of the summed weight of all parses."""
+        self.count = answer.count_of_parses
+        """If asked for: the number of parses, or `math.inf` under a unary cycle."""
+        self.warnings = answer.warnings
+
+    @cached_property
+    def tree(self) -> Tree | None:
+        """None only for an empty sentence."""
+        return self._labelling.tree(self._answer.best.nodes, self.tokens) if self.tokens else None
+
+    @property
+    def brackets(self) -> str | None:
+        """The same as `str(tree)`, without building the tree."""
+        nodes = self._answer.best.nodes
+        return self._labelling.brackets(nodes, self.tokens) if self.tokens else None
+
+    @cached_property
+    def kbest(self) -> list[ScoredTree] | None:
+        """If asked for: distinct trees, best first."""
+        if self._answer.ranked is None:
+            return None
+        return [
+            ScoredTree(self._labelling.tree(tree.nodes, self.tokens), tree.score)
+            for tree in self._answer.ranked
+        ]
+
+    def __repr__(self) -> str:
+        score = f"{self.logprob:.4f}" if math.isfinite(self.logprob) else self.logprob
+        return f"<Parse {self.status}, logprob {score}: {self.brackets}>"
+
+
+def ranked_brackets(parse: Parse) -> list[tuple[str, float]]:
+    """`parse.kbest` as text, without building the trees."""
+    return [
+        (parse._labelling.brackets(tree.nodes, parse.tokens), tree.score)
+        for tree in parse._answer.ranked or ()
+    ]

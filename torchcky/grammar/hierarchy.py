@@ -8,8 +8,10 @@ import numpy as np
 from torchcky.grammar.arrays import Integers, group_by
 from torchcky.grammar.blocks import block_offsets, state_offsets
 from torchcky.grammar.closure import close_unaries
+from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.latent import LatentGrammar, Refinement
+from torchcky.grammar.lexicon import Lexicon
 from torchcky.grammar.projection import Level, expected_counts, project
 
 
@@ -28,6 +30,26 @@ class Hierarchy:
     levels: tuple[Level, ...]
     """The first is unsplit. The last `members` are the model's own grammars."""
     members: int
+
+    def unsplit_grammar(self) -> Grammar:
+        """The first level as a plain grammar, in which symbols are named by their numbers."""
+        level, count = self.levels[0], len(self.labels)
+        fine, binary = level.lexicon, self.rules[:, 2] >= 0
+        entries, items = fine.items_of(np.arange(len(fine.words)))
+        tags = fine.item_tags[items]
+        scores = np.exp(fine.weights) * level.tag_weights[tags]
+        keys, owners = np.unique(entries * count + level.tag_states[tags], return_inverse=True)
+        with np.errstate(divide="ignore"):
+            weights = np.log(np.bincount(owners, scores))
+        lexicon = Lexicon.from_items(
+            fine.words, keys // count, keys % count, weights, fine.unknown, fine.backoff
+        )
+        blocks = np.bincount(level.rules, level.probabilities, len(self.rules))
+        splits = np.zeros((1, count), np.int32)
+        member = Refinement(level.substates, splits, blocks[binary], blocks[~binary], lexicon)
+        names, paths = tuple(map(str, range(count))), self.paths[np.count_nonzero(binary) :]
+        rules = self.rules[binary], self.rules[~binary, :2]
+        return flatten(LatentGrammar(names, self.labels, self.start, *rules, paths, (member,)))
 
 
 def _all_rules(binary: Integers, unary: Integers) -> Integers:

@@ -27,5 +27,8 @@ class Schedule:
     coarse_trees: bool = True
     """Whether the last level that parses gives the tree when all else fails."""
 
+    def depths_within(self, cycles: int) -> list[int]:
+        return [depth for depth in self.depths if depth < cycles]
+
 
 UNPRUNED = Schedule(0.0, 0.0, 0.0, (), 0.0, 0.0)

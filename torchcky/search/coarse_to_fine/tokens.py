@@ -22,14 +22,19 @@ class Tokens:
 
     lengths: Integers
     """[sentence]"""
+    offsets: Integers
+    """[sentence + 1]"""
     entries: Integers
     """[vocabulary, token, 2]: see `Lexicon.encode`."""
     tags: Integers
     """[token]: the number of a given tag's label, or `_ANY_TAG`."""
 
     def select(self, rows: Integers) -> "Tokens":
-        _, places = expand_runs(offsets_of(self.lengths)[rows], self.lengths[rows])
-        return Tokens(self.lengths[rows], self.entries.take(places, axis=1), self.tags[places])
+        lengths = self.lengths[rows]
+        _, places = expand_runs(self.offsets[rows], lengths)
+        return Tokens(
+            lengths, offsets_of(lengths), self.entries.take(places, axis=1), self.tags[places]
+        )
 
 
 class _LevelLexicon:
@@ -98,12 +103,12 @@ class Scorer:
             given[:] = [
                 self._tags.get(tag, _ANY_TAG) if tag else _ANY_TAG for row in tags for tag in row
             ]
-        return Tokens(lengths, entries, given)
+        return Tokens(lengths, offsets_of(lengths), entries, given)
 
     def score(self, tokens: Tokens, level: int, smoothing: float) -> tuple[Words, Floats]:
         """The words' scores, and the log [sentence] of what they were divided by."""
         vocabulary, lexicon = self._levels[level]
-        size, offsets = len(lexicon.symbols), offsets_of(tokens.lengths)
+        size, offsets = len(lexicon.symbols), tokens.offsets
         scores, scales = np.empty((offsets[-1], size), np.float32), np.empty(offsets[-1])
         entries, floor = tokens.entries[vocabulary], smoothing * lexicon.unknown
         score_tokens(entries, lexicon.items, lexicon.tags, floor, np.empty(size), scores, scales)

@@ -13,13 +13,13 @@ class Smoothing:
     """For a child's substate given the parent's, towards its substate under any parent."""
     rule_children: float = 10.0
     """For the two children's substates given the parent's, towards independence."""
-    rule_flattening: float = 0.01
+    rule_flattening: float = 0.005
     """The share of a rule's count that is spread over its parent's substates by frequency."""
-    word: float = 1.0
+    word: float = 3.0
     """For a word's substates under a tag, towards those of its unknown-word class."""
     word_flattening: float = 0.03
     """As `rule_flattening`, for words."""
-    class_substates: float = 10.0
+    class_substates: float = 50.0
     """For a class's substates under a tag, towards those of the next wider class."""
     class_tags: float = 4.0
     """For a class's tags, towards those of the next wider class."""
@@ -39,6 +39,8 @@ class Schedule:
     """For the E-step's `Sampling`."""
     last_grain: float = 0.02
     """For the last epoch, which gives the merging losses or the final counts."""
+    least_count: float = 0.005
+    """The finished grammar drops the refined rules that are expected less often than this."""
 
     @property
     def epochs(self) -> int:

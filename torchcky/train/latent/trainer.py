@@ -17,6 +17,7 @@ from torchcky.train.latent.folds import Fold, deal_folds
 from torchcky.train.latent.rules import RuleEstimator
 from torchcky.train.latent.settings import Schedule, Smoothing
 from torchcky.train.latent.substates import Member, merge, merging_losses, split
+from torchcky.train.latent.thinning import thin_blocks
 from torchcky.train.latent.treebank import NOTHING, Treebank
 from torchcky.train.latent.words import WordEstimator
 
@@ -122,9 +123,15 @@ class Trainer:
         layout, substates = counts.layout, member.substates[:-1]
         weights = self._rules.estimate(counts, shares, np.arange(len(rules)), layout)
 
+        blocks = [layout.view(weights, rule) for rule in range(len(rules))]
+        state_counts = shares[:-1] * np.bincount(self._treebank.nodes.symbols)[:, None]
+        thin_blocks(
+            blocks, rules[:, 0], state_counts.astype(np.float32), self._schedule.least_count
+        )
+
         def join(chosen: Integers) -> Floats:
-            blocks = [layout.view(weights, rule).ravel() for rule in chosen.tolist()]
-            return np.concatenate([np.empty(0, np.float32), *blocks])
+            flat = [blocks[rule].ravel() for rule in chosen.tolist()]
+            return np.concatenate([np.empty(0, np.float32), *flat])
 
         exists = np.arange(shares.shape[1]) < substates[:, None]
         return Refinement(

@@ -9,6 +9,7 @@ right.
 import operator
 import platform
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -165,16 +166,18 @@ def _lane_bits(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
     return builder.zext(bits, ir.IntType(64))
 
 
-maximum = _elementwise(
-    lambda builder, kind, left, right: builder.select(
-        _exceeds(builder, kind, left, right), left, right
-    )
-)
-minimum = _elementwise(
-    lambda builder, kind, left, right: builder.select(
-        _exceeds(builder, kind, right, left), left, right
-    )
-)
+def _extreme(operation: str, builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+    # From a compare and a select LLVM would make masked stores, on which AMD cores crawl.
+    if not isinstance(kind.dtype, types.Float):
+        return _llvm(builder, f"llvm.s{operation}.{_suffix(kind)}", left.type, left, right)
+    extreme = _llvm(builder, f"llvm.{operation}num.{_suffix(kind)}", left.type, left, right)
+    extreme.fastmath.update({"nnan", "nsz"})
+    return extreme
+
+
+# Neither takes NaN.
+maximum = _elementwise(partial(_extreme, "max"))
+minimum = _elementwise(partial(_extreme, "min"))
 lanes_above = _elementwise(_lane_bits, types.int64)
 """`lanes_above(left, right)`: an integer with bit i set where `left[i] > right[i]`."""
 

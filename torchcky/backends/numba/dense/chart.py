@@ -56,8 +56,8 @@ class Chart(NamedTuple):
     """[width - 1, slot, span]: the right children again, to be loaded at any offset."""
     hooks: Floats
     """[width - 1, hook], for the tile at hand."""
-    alive: Booleans
-    """[hook]: whether it has been above zero in this tile."""
+    alive: Integers
+    """[hook]: a bit for each lane in which it has been above zero in this tile."""
     siblings: Floats
     """[slot, split - 1]: the right children of the cell at hand."""
     cells: Floats
@@ -127,7 +127,7 @@ class Layout:
         items, rights, hooks, siblings, cells, rounds, gates = arena.divide(sizes, self.dtype)
         return Chart(
             *(sentence_count, size, self.symbol_count, self.columns, span_count, hook_stride),
-            *(tile_offsets, items, rights, hooks, np.zeros(self.hook_count, np.bool_)),
+            *(tile_offsets, items, rights, hooks, np.zeros(self.hook_count, np.uint16)),
             *(siblings, cells, rounds, gates),
         )
 

@@ -190,12 +190,12 @@ def fold_hooks(
     if width == 1:
         clear(chart.hooks, 0, chart.hook_stride, semiring.zero)
         for hook in range(len(chart.alive)):
-            chart.alive[hook] = False
+            chart.alive[hook] = 0
     last = rules.narrow_count
     for group in range(rules.sections[stage, last], rules.sections[stage, last + 1]):
         folded, hook = fold_group(semiring, rules, group, array, cell), peek(rules.targets, group)
         store(chart.hooks, row + hook * LANES, folded)
-        chart.alive[hook] |= lanes_above(folded, semiring.zero) != 0
+        poke(chart.alive, hook, peek(chart.alive, hook) | lanes_above(folded, semiring.zero))
 
 
 @step

@@ -1,8 +1,12 @@
 """The span axis of a batch: every span of every sentence, with no padding.
 
-Sentences go longest first. Tokens are numbered by position and then by sentence, so the tokens that
-can end a span of some width are a suffix of them all. A cell is a width and such a last token.
-Neighbouring cells then have neighbouring children at every split, whatever the mix of lengths.
+Sentences go longest first. A token's reach is the width of the widest span that it begins. Tokens
+are numbered by reach and then by sentence, so those that begin a span of some width are a suffix of
+them all. A cell is a width and such a first token.
+
+Whatever the mix of lengths, consecutive cells then have consecutive left children at every split,
+and right children in runs as long as the sentences are many. The left side gets the better layout
+because treebank grammars are binarised to the left, and have nearly all their symbols there.
 """
 
 from collections.abc import Iterator
@@ -40,51 +44,53 @@ class Spans:
         self.host_members = members
         self.host_lengths = lengths = lengths[members].astype(np.int64)
         self.longest = int(lengths[0])
-        reaching = len(members) - np.bincount(lengths).cumsum()[:-1]
+        reaching = np.append(0, len(members) - np.bincount(lengths).cumsum()[:-1])
         self.reaching: list[int] = reaching.tolist()
-        """[position]: how many sentences have a word there."""
+        """[reach]: the number of tokens that have it."""
         starts = offsets_of(reaching)
         self.token_count = int(starts[-1])
-        ends = offsets_of(self.token_count - starts[:-1])
+        ends = offsets_of(self.token_count - starts[1:-1])
         self.cell_count = int(ends[-1])
-        self._starts, self._bases = starts.tolist(), (ends - self.token_count).tolist()
-        positions, sentences = expand_runs(np.zeros_like(reaching), reaching)
+        bases = ends - self.token_count
+        self._starts, self._bases = starts.tolist(), bases.tolist()
+        reaches, sentences = expand_runs(np.zeros_like(reaching), reaching)
+        positions = lengths[sentences] - reaches
         words = entries[members[sentences], positions]
         uploaded = placement.together(
-            [members, lengths, positions, sentences, starts, ends - self.token_count, words.ravel()]
+            [members, lengths, sentences, positions, reaches, starts, bases, words.ravel()]
         )
         self.members, self.lengths = uploaded[:2]
         """[sentence]"""
-        self.positions, self.sentences = uploaded[2:4]
+        self.sentences, self.positions, self.reaches = uploaded[2:5]
         """[token]"""
-        self.starts = uploaded[4]
-        """[position]: the token of the first sentence there."""
-        self.bases = uploaded[5]
-        """[width]: a span's cell, less its last token."""
-        self.entries = uploaded[6].view(words.shape)
+        self.starts = uploaded[5]
+        """[reach]: the first sentence's token."""
+        self.bases = uploaded[6]
+        """[width]: a span's cell, less its first token."""
+        self.entries = uploaded[7].view(words.shape)
         """[token, any]"""
 
     def windows(self, width: int, capacity: int) -> Iterator[Window]:
         """The spans of one width, at most `capacity` at a time."""
         base = self._bases[width]
-        for start in range(self._starts[width - 1], self.token_count, capacity):
+        for start in range(self._starts[width], self.token_count, capacity):
             stop = min(start + capacity, self.token_count)
             yield Window(width, slice(start, stop), slice(base + start, base + stop))
 
-    def cell(self, sentence: Tensor, last: Tensor, width: Tensor) -> Tensor:
-        return self.bases[width] + self.starts[last] + sentence
+    def cell(self, sentence: Tensor, reach: Tensor, width: Tensor) -> Tensor:
+        return self.bases[width] + self.starts[reach] + sentence
 
     def children(self, window: Window, splits: range) -> tuple[Tensor, Tensor]:
         """The left and the right cells [split, span]. A split is the left child's width."""
         left = self.placement.arange(splits.start, splits.stop)[:, None]
-        right = window.width - left
-        sentence, last = self.sentences[window.tokens], self.positions[window.tokens]
-        return self.cell(sentence, last - right, left), self.cell(sentence, last, right)
+        sentence, reach = self.sentences[window.tokens], self.reaches[window.tokens]
+        right_cells = self.cell(sentence, reach - left, window.width - left)
+        return self.cell(sentence, reach, left), right_cells
 
     @cached_property
     def roots(self) -> Tensor:
         """[sentence]: the cell over all its words."""
-        return self.cell(self.sentences[: len(self.lengths)], self.lengths - 1, self.lengths)
+        return self.cell(self.sentences[: len(self.lengths)], self.lengths, self.lengths)
 
     @cached_property
     def coordinates(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,11 +98,11 @@ class Spans:
         cells = self.placement.arange(0, self.cell_count)
         widths = torch.searchsorted(self.bases + self.token_count, cells, right=True)
         tokens = cells - self.bases[widths]
-        return self.sentences[tokens], self.positions[tokens] - widths + 1, self.positions[tokens]
+        return self.sentences[tokens], self.positions[tokens], self.positions[tokens] + widths - 1
 
     def sum_by_sentence(self, values: Tensor) -> Tensor:
         """[any, sentence] from [any, token], always added in the same order."""
         totals = values[:, : len(self.lengths)].clone()
-        for start, count in zip(self._starts[1:], self.reaching[1:], strict=False):
-            totals[:, :count] += values[:, start : start + count]
+        for start, count in zip(self._starts[2:-1], self.reaching[2:], strict=True):
+            totals[:, :count].add_(values[:, start : start + count])
         return totals

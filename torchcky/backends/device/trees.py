@@ -2,8 +2,8 @@
 
 It is [sentence, place, field]. The places are the 2n - 1 spans of a binary tree in preorder, so the
 left child of a span at place p is at p + 1, and its right child at p + 2 * the left child's width.
-The fields are the chart row at the top of the span, its first word, its width, and the links that
-lead from that row down to the first layer, padded with `NO_LINK`.
+The fields are the chart row at the top of the span, its reach (see `spans`), its width, and the
+links that lead from that row down to the first layer, padded with `NO_LINK`.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from torchcky.backends.device.tables import Tables
 from torchcky.backends.protocol import NO_NODES, Derivation
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
 
-ROW, FIRST, WIDTH, LINKS = range(4)
+ROW, REACH, WIDTH, LINKS = range(4)
 NO_LINK = -1
 
 

@@ -38,7 +38,7 @@ _Extra = Literal["nothing", "trees", "outside"]
 
 _WORK_SHARE = 4
 # Larger buffers fall out of the cache, and the allocator maps them afresh each time.
-_MOST_WORK_ON_CPU = 1 << 23
+_MOST_WORK_ON_CPU = 1 << 24
 _INDICES_PER_CELL = 16
 
 
@@ -97,7 +97,11 @@ class TorchBackend:
 
     def expectations(self, batch: Batch) -> Expectations:
         (count, size), grammar = batch.entries.shape[:2], self.grammar
-        full, span_scores = self._placement.full, batch.span_scores if is_labelled(batch) else None
+        full = self._placement.full
+        if batch.channels is not None and batch.span_scores is None:
+            shape = count, size, size, int(batch.channels.max(initial=-1)) + 1
+            batch = replace(batch, span_scores=full([], 0.0).expand(shape))
+        span_scores = batch.span_scores if is_labelled(batch) else None
         result = Expectations(
             full([count], 0.0),
             full((count, len(grammar.binary)), 0.0),
@@ -166,7 +170,7 @@ class TorchBackend:
         return self._tables[key]
 
     def _costs(self, batch: Batch, tables: Tables, extra: _Extra) -> Integers:
-        """[sentence]: the scores' worth of memory that it holds from the first width to the last."""
+        """[sentence]: the scores' worth of memory that it holds throughout."""
         per_cell = tables.row_count + _INDICES_PER_CELL
         per_token = 8 * len(tables.tag_rows)
         if batch.span_scores is not None:

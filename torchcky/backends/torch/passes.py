@@ -15,6 +15,9 @@ from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.torch.semirings import finite
 from torchcky.backends.torch.steps import Steps
 
+# Windows of a multiple of this many spans leave no lane idle, in a CPU's reductions or in a warp.
+_VECTOR = 32
+
 
 class Counts(NamedTuple):
     """Expected counts, with the span axis as `Spans` lays it out."""
@@ -111,7 +114,9 @@ class _NodeCounter:
 
 def _windows(steps: Steps, spans: Spans, widths: Iterable[int], work: int) -> Iterator[Window]:
     for width in widths:
-        yield from spans.windows(width, max(work // steps.work_per_span(width), 1))
+        capacity = max(work // steps.work_per_span(width), 1)
+        whole_vectors = capacity - capacity % _VECTOR
+        yield from spans.windows(width, whole_vectors or capacity)
 
 
 def _gates_of(gates: Gates | None, rows: slice, window: Window) -> Gates | None:

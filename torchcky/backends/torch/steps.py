@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,24 +18,45 @@ from torchcky.backends.device.transfer import Placement
 from torchcky.backends.torch.products import DenseProduct, SparseProduct
 from torchcky.backends.torch.semirings import Arithmetic, Inside
 from torchcky.backends.torch.tracing import Tracer
-
-LEFT, RIGHT = 0, 1
+from torchcky.grammar.arrays import Integers
 
 Product = Any
 """A `Matrix` on the device, in the form that `Steps.prepare` gave it."""
 
 
-class _Children(NamedTuple):
-    """One side of a group of pairs."""
+class _Side:
+    """The left or the right children of a group of pairs."""
 
-    rows: Tensor
-    """[child, 1, 1]: the distinct rows."""
-    of_pairs: Tensor
-    """[pair]: an index into `rows`."""
+    def __init__(self, rows: Integers, semiring: Arithmetic, placement: Placement) -> None:
+        self._semiring, self._placement = semiring, placement
+        self._distinct, self._places = np.unique(rows, return_inverse=True)
+        self.rows, self._of_pairs, self._pair_rows = placement.together(
+            [self._distinct, self._places, rows]
+        )
 
     def read(self, chart: Tensor, cells: Tensor) -> Tensor:
         """[pair, split, span] from `cells` [split, span]."""
-        return chart[self.rows, cells].index_select(0, self.of_pairs)
+        distinct = chart[self.rows[:, None], cells.flatten()]
+        return distinct.index_select(0, self._of_pairs).view(-1, *cells.shape)
+
+    def read_consecutive(self, chart: Tensor, cells: Tensor) -> Tensor:
+        """The same for consecutive cells, which a CPU copies far faster than it gathers them."""
+        if not chart.is_cpu:
+            return self.read(chart, cells)
+        starts = self._pair_rows[:, None] * chart.shape[1] + cells[:, 0]
+        runs = chart.view(-1).unfold(0, cells.shape[1], 1)
+        return runs.index_select(0, starts.flatten()).view(-1, *cells.shape)
+
+    def add(self, outside: Tensor, cells: Tensor, terms: Tensor) -> None:
+        """Adds `terms` [pair, split, span] to the children's log scores in `outside`."""
+        places = self.rows[:, None], cells.flatten()
+        outside[places] = torch.logaddexp(outside[places], self._sum_by_child(terms.flatten(1)))
+
+    @cached_property
+    def _sum_by_child(self) -> SparseProduct:
+        pairs = np.arange(len(self._places))
+        matrix = Matrix.from_entries(self._places, pairs, 0.0, len(self._distinct))
+        return SparseProduct(matrix, self._semiring, self._placement)
 
 
 class Steps:
@@ -92,10 +113,10 @@ class Steps:
     def join(self, chart: Tensor, spans: Spans, window: Window) -> Tensor:
         """[pair, span]: the sum over splits of the left child times the right."""
         pairs = chart.new_empty((len(self.tables.pairs), window.size))
-        for group, splits, (left, right) in self._groups(window.width):
+        for group, splits, left, right in self._groups(window.width):
             left_cells, right_cells = spans.children(window, splits)
             terms = self.semiring.times(
-                left.read(chart, left_cells), right.read(chart, right_cells)
+                left.read_consecutive(chart, left_cells), right.read(chart, right_cells)
             )
             pairs[group] = reduce(terms, "pair split span -> pair span", self.semiring.sum)
         return pairs
@@ -118,74 +139,50 @@ class Steps:
 
     def prune(self, chart: Tensor, spans: Spans, window: Window, bounds: Bounds) -> None:
         """Drops the items whose score plus their outside bound is under the sentence's floor."""
-        sentence, last = spans.sentences[window.tokens], spans.positions[window.tokens]
-        first = last - window.width + 1
-        bound = bounds.before[:, spans.starts[first] + sentence] + bounds.after[:, window.tokens]
+        sentence, reach = spans.sentences[window.tokens], spans.reaches[window.tokens]
+        last_tokens = spans.starts[reach - window.width + 1] + sentence
+        bound = bounds.before[:, window.tokens] + bounds.after[:, last_tokens]
         if bounds.context is not None:
-            bound += bounds.context[:, first, spans.lengths[sentence] - 1 - last]
-        scores = chart[self.symbol_rows, window.cells]
+            bound += bounds.context[:, spans.positions[window.tokens], reach - window.width]
+        scores = chart[:, window.cells].index_select(0, self.symbol_rows)
         dropped = scores + bound < bounds.floors[sentence]
         chart[self.symbol_rows, window.cells] = scores.masked_fill_(dropped, -math.inf)
 
     def count_edges(self, chart: Tensor, window: Window, edges: Tensor) -> None:
         """Adds the items over each span to `edges` [span]."""
-        edges += (chart[self.symbol_rows, window.cells] > -math.inf).sum(0)
+        scores = chart[:, window.cells].index_select(0, self.symbol_rows)
+        edges += (scores > -math.inf).sum(0, dtype=torch.int32)
 
     def spread(
         self, pairs: Tensor, chart: Tensor, outside: Tensor, spans: Spans, window: Window
     ) -> None:
         """Adds to each child's `outside` that of its `pairs` [pair, span] times its sibling."""
-        for group, splits, children in self._groups(window.width):
-            cells = spans.children(window, splits)
-            for side, other in ((LEFT, RIGHT), (RIGHT, LEFT)):
-                terms = children[other].read(chart, cells[other]).add_(pairs[group, None])
-                sums = self._sums_by_child[group.start][side](terms.flatten(1))
-                places = children[side].rows, cells[side]
-                outside[places] = torch.logaddexp(outside[places], sums.view(-1, *terms.shape[1:]))
+        for group, splits, left, right in self._groups(window.width):
+            left_cells, right_cells = spans.children(window, splits)
+            above = pairs[group, None]
+            left.add(outside, left_cells, right.read(chart, right_cells).add_(above))
+            right.add(outside, right_cells, left.read_consecutive(chart, left_cells).add_(above))
 
     def count_uses(
         self, uses: tuple[Tensor, Tensor, Tensor], outside: Tensor, inside: Tensor, counts: Tensor
     ) -> None:
-        """Adds to `counts` [use, span], from `outside` [parent, span] and `inside` [child, span]."""
+        """Adds to `counts` [use, span] from `outside` [parent, span] and `inside` [child, span]."""
         parents, children, weights = uses
         counts += inside[children].add_(weights[:, None]).add_(outside[parents]).exp_()
 
-    def _groups(self, width: int) -> list[tuple[slice, range, list[_Children]]]:
+    def _groups(self, width: int) -> list[tuple[slice, range, _Side, _Side]]:
         """Each group of pairs with its splits. A child that is always one word leaves only one."""
         splits = range(1, 2), range(width - 1, width), range(1, width)
         return [
-            (group, group_splits, self._children[group.start])
-            for group, group_splits in zip(self.tables.pair_groups, splits, strict=True)
+            (group, splits[index], *self._sides[index])
+            for index, group in enumerate(self.tables.pair_groups)
             if group.stop > group.start
         ]
 
     @cached_property
-    def _sides(self) -> dict[int, list[tuple[np.ndarray, np.ndarray]]]:
-        """From a group's first pair to each side's distinct rows, and each pair's place in them."""
-        return {
-            group.start: [
-                np.unique(rows, return_inverse=True) for rows in self.tables.pairs[group].T
-            ]
-            for group in self.tables.pair_groups
-            if group.stop > group.start
-        }
+    def _sides(self) -> list[tuple[_Side, _Side]]:
+        def side(rows: Integers) -> _Side:
+            return _Side(rows, self.semiring, self.placement)
 
-    @cached_property
-    def _children(self) -> dict[int, list[_Children]]:
-        indices = self.placement.indices
-        return {
-            start: [
-                _Children(indices(rows[:, None, None]), indices(places)) for rows, places in sides
-            ]
-            for start, sides in self._sides.items()
-        }
-
-    @cached_property
-    def _sums_by_child(self) -> dict[int, list[Product]]:
-        return {
-            start: [
-                self.prepare(Matrix.from_entries(places, np.arange(len(places)), 0.0, len(rows)))
-                for rows, places in sides
-            ]
-            for start, sides in self._sides.items()
-        }
+        pairs = self.tables.pairs
+        return [(side(pairs[group, 0]), side(pairs[group, 1])) for group in self.tables.pair_groups]

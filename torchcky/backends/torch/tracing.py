@@ -40,24 +40,25 @@ class Tracer:
         sentences = self._placement.arange(0, len(spans.lengths))
         places = self._placement.arange(0, 2 * spans.longest - 1)
         rows = sentences.new_full((len(sentences), len(places)), self._tables.start_row)
-        firsts, widths = torch.zeros_like(rows), torch.ones_like(rows)
-        widths[:, 0] = spans.lengths
+        reaches, widths = torch.ones_like(rows), torch.ones_like(rows)
+        reaches[:, 0] = widths[:, 0] = spans.lengths
         place = torch.full_like(sentences, -1)
-        for step, count in enumerate(spans.reaching[1:]):
+        for step, count in enumerate(spans.reaching[2:]):
             sentence = sentences[:count]
             unexpanded = (widths[:count] > 1) & (places > place[:count, None])
             place = unexpanded.int().argmax(1)
-            row, first, width = (field[sentence, place] for field in (rows, firsts, widths))
-            foot, _ = self._descend(chart, row, spans.cell(sentence, first + width - 1, width))
+            row, reach, width = (field[sentence, place] for field in (rows, reaches, widths))
+            foot, _ = self._descend(chart, row, spans.cell(sentence, reach, width))
             splits = torch.minimum(places[1 : spans.longest - step], width[:, None] - 1)
-            children, split = self._best_rule(chart, spans, foot, first, width, splits)
+            children, split = self._best_rule(chart, spans, foot, reach, width, splits)
             child_places = sentence[:, None], torch.stack([place + 1, place + 2 * split], 1)
             rows[child_places] = children
-            firsts[child_places] = torch.stack([first, first + split], 1)
+            reaches[child_places] = torch.stack([reach, reach - split], 1)
             widths[child_places] = torch.stack([split, width - split], 1)
-        cells = spans.cell(sentences[:, None], firsts + widths - 1, widths)
+        cells = spans.cell(sentences[:, None], reaches, widths)
         _, links = self._descend(chart, rows.flatten(), cells.flatten())
-        return torch.stack([rows, firsts, widths, *[link.view_as(rows) for link in links]], 2).int()
+        fields = [rows, reaches, widths, *[link.view_as(rows) for link in links]]
+        return torch.stack(fields, 2).int()
 
     def _descend(self, chart: Tensor, rows: Tensor, cells: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The rows [node] of the first layer that the best links lead to, and those links."""
@@ -72,13 +73,12 @@ class Tracer:
         return rows, taken
 
     def _best_rule(
-        self, chart: Tensor, spans: Spans, row: Tensor, first: Tensor, width: Tensor, splits: Tensor
+        self, chart: Tensor, spans: Spans, row: Tensor, reach: Tensor, width: Tensor, splits: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The children's rows [sentence, 2] and the split [sentence], of `splits` [sentence, any]."""
-        sentence = spans.sentences[: len(row)]
-        left_cells = spans.cell(sentence[:, None], first[:, None] + splits - 1, splits)
-        last = first + width - 1
-        right_cells = spans.cell(sentence[:, None], last[:, None], width[:, None] - splits)
+        """The children's rows [sentence, 2], and which of `splits` [sentence, any] parts them."""
+        sentence, reach, width = spans.sentences[: len(row)], reach[:, None], width[:, None]
+        left_cells = spans.cell(sentence[:, None], reach, splits)
+        right_cells = spans.cell(sentence[:, None], reach - splits, width - splits)
         entries = self._rules.entries(row)
         children = self._pairs[self._rules.columns[entries]]
         # [sentence, rule, split], added in the order of the fill so that it rounds the same way.

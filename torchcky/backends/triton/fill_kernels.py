@@ -1,0 +1,131 @@
+"""Kernels that fill a chart.
+
+A program owns a tile of rows by spans, and alone writes it. Spans are innermost, so a warp loads
+consecutive scores. Rows are the grid's first axis, so programs that run together share their spans
+in the cache. Indices past the end are clamped for loads and masked for stores.
+Every offset is computed in 64 bits.
+"""
+
+import triton.language as tl
+
+from torchcky.backends.triton.launching import kernel
+from torchcky.backends.triton.reductions import ABSENT, absorb, block, settle
+
+
+@kernel
+def join_pairs(
+    chart: tl.tensor, cell_count: tl.int64,
+    children: tl.tensor, left_words_end: tl.int64, right_words_end: tl.int64, pair_count: tl.int64,
+    sentences: tl.tensor, reaches: tl.tensor, starts: tl.tensor, bases: tl.tensor,
+    width: tl.int64, first_token: tl.int64, span_count: tl.int64,
+    pairs: tl.tensor,
+    summing: tl.constexpr, tile_rows: tl.constexpr, tile_spans: tl.constexpr,
+) -> None:  # fmt: skip
+    """Sets `pairs` [pair, span] to the sum over splits of the left child times the right."""
+    pair, span = block(0, tile_rows), block(1, tile_spans)
+    present = (pair < pair_count)[:, None] & (span < span_count)[None, :]
+    pair = tl.minimum(pair, pair_count - 1)
+    token = first_token + tl.minimum(span, span_count - 1)
+    sentence, reach = tl.load(sentences + token), tl.load(reaches + token)
+    lefts = chart + tl.load(children + 2 * pair)[:, None, None] * cell_count
+    rights = chart + tl.load(children + 2 * pair + 1)[:, None, None] * cell_count
+
+    # A tile across two groups takes every split, and reads -inf where a child cannot be.
+    lowest, highest = tl.min(pair, 0), tl.max(pair, 0)
+    first_split = tl.where((lowest >= left_words_end) & (highest < right_words_end), width - 1, 1)
+    last_split = tl.where(highest < left_words_end, 1, width - 1)
+    peak = tl.full((tile_rows, tile_spans), ABSENT, chart.dtype.element_ty)
+    total = tl.zeros_like(peak)
+    for split in range(first_split, last_split + 1):
+        left_cell = tl.load(bases + split) + token
+        right_cell = tl.load(bases + width - split) + tl.load(starts + reach - split) + sentence
+        terms = tl.load(lefts + left_cell[None, None, :])
+        terms += tl.load(rights + right_cell[None, None, :])
+        peak, total = absorb(peak, total, terms, summing)
+    places = pairs + pair[:, None] * span_count + span[None, :]
+    tl.store(places, settle(peak, total, summing), present)
+
+
+@kernel
+def multiply(
+    order: tl.tensor, offsets: tl.tensor, columns: tl.tensor, weights: tl.tensor,
+    row_count: tl.int64,
+    source: tl.tensor, source_stride: tl.int64, target: tl.tensor, target_stride: tl.int64,
+    gates: tl.tensor, gate_stride: tl.int64, row_gates: tl.tensor, gated: tl.int64,
+    span_count: tl.int64, accumulate: tl.int64,
+    summing: tl.constexpr, tile_rows: tl.constexpr, tile_entries: tl.constexpr,
+    tile_spans: tl.constexpr,
+) -> None:  # fmt: skip
+    """Sets `target` [row, span] to the gates times a sparse matrix times `source` [column, span].
+
+    The two may be one chart, as long as no row of the target is a column of the matrix.
+    """
+    rank, span = block(0, tile_rows), block(1, tile_spans)
+    present = (rank < row_count)[:, None] & (span < span_count)[None, :]
+    row = tl.load(order + tl.minimum(rank, row_count - 1))
+    span = tl.minimum(span, span_count - 1)
+    first, end = tl.load(offsets + row), tl.load(offsets + row + 1)
+    places = target + row[:, None] * target_stride + span[None, :]
+
+    peak = tl.full((tile_rows, tile_spans), ABSENT, target.dtype.element_ty)
+    if accumulate != 0:
+        peak = tl.load(places, present, ABSENT)
+    total = tl.where(peak > ABSENT, 1.0, 0.0).to(peak.dtype)
+    for step in range(0, tl.max(end - first, 0), tile_entries):
+        entry = first[:, None] + step + tl.arange(0, tile_entries)[None, :]
+        inside = entry < end[:, None]
+        column, weight = tl.load(columns + entry, inside, 0), tl.load(weights + entry, inside, 0.0)
+        values = source + column[:, :, None] * source_stride + span[None, None, :]
+        terms = tl.load(values, inside[:, :, None], ABSENT) + weight[:, :, None]
+        peak, total = absorb(peak, total, terms, summing)
+    score = settle(peak, total, summing)
+    if gated != 0:
+        score += tl.load(gates + tl.load(row_gates + row)[:, None] * gate_stride + span[None, :])
+    tl.store(places, score, present)
+
+
+@kernel
+def prune(
+    scores: tl.tensor, cell_count: tl.int64, symbol_rows: tl.tensor, symbol_count: tl.int64,
+    sentences: tl.tensor, positions: tl.tensor, reaches: tl.tensor, starts: tl.tensor,
+    width: tl.int64, first_token: tl.int64, span_count: tl.int64,
+    floors: tl.tensor, before: tl.tensor, after: tl.tensor, token_count: tl.int64,
+    context: tl.tensor, context_size: tl.int64,
+    tile_rows: tl.constexpr, tile_spans: tl.constexpr,
+) -> None:  # fmt: skip
+    """Drops the items of `scores` [row, span] that their bounds leave under the floor."""
+    symbol, span = block(0, tile_rows), block(1, tile_spans)
+    present = (symbol < symbol_count)[:, None] & (span < span_count)[None, :]
+    symbol = tl.minimum(symbol, symbol_count - 1)[:, None]
+    span = tl.minimum(span, span_count - 1)[None, :]
+    token = first_token + span
+    sentence, words_after = tl.load(sentences + token), tl.load(reaches + token) - width
+    last_token = tl.load(starts + words_after + 1) + sentence
+    bound = tl.load(before + symbol * token_count + token)
+    bound += tl.load(after + symbol * token_count + last_token)
+    if context_size > 0:
+        row = symbol * context_size + tl.load(positions + token)
+        bound += tl.load(context + row * context_size + words_after)
+    places = scores + tl.load(symbol_rows + symbol) * cell_count + span
+    dropped = tl.load(places, present, 0.0) + bound < tl.load(floors + sentence)
+    tl.store(places, ABSENT, present & dropped)
+
+
+@kernel
+def count_edges(
+    scores: tl.tensor, cell_count: tl.int64, symbol_rows: tl.tensor, symbol_count: tl.int64,
+    span_count: tl.int64, symbols_each: tl.int64, edges: tl.tensor,
+    tile_rows: tl.constexpr, tile_spans: tl.constexpr,
+) -> None:  # fmt: skip
+    """Adds the items of `scores` [row, span] to `edges` [span]. Integers add up in any order."""
+    span = block(1, tile_spans)
+    first = tl.program_id(0).to(tl.int64) * symbols_each
+    end = tl.minimum(first + symbols_each, symbol_count)
+    found = tl.zeros((tile_rows, tile_spans), tl.int32)
+    for step in range(first, end, tile_rows):
+        symbol = step + tl.arange(0, tile_rows)
+        row = tl.load(symbol_rows + symbol, symbol < end, 0)
+        present = (symbol < end)[:, None] & (span < span_count)[None, :]
+        items = tl.load(scores + row[:, None] * cell_count + span[None, :], present, ABSENT)
+        found += (items > ABSENT).to(tl.int32)
+    tl.atomic_add(edges + span, tl.sum(found, 0).to(tl.int64), span < span_count, sem="relaxed")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,19 @@ class Hierarchy:
     """The first is unsplit. The last `members` are the model's own grammars."""
     members: int
 
+    @cached_property
+    def _cubic_rules(self) -> int:
+        """How many binary rules have two children that can both span several words."""
+        binary, wide = self.rules[self.rules[:, 2] >= 0], np.zeros(len(self.labels), bool)
+        wide[binary[:, 0]] = True
+        wide[self.rules[wide[self.rules[:, 1]], 0]] = True
+        return int(wide[binary[:, 1:]].all(axis=1).sum())
+
+    def most_edges(self, length: int) -> int:
+        """A bound on the anchored rules, and so on the items, of a sentence with no pruning."""
+        spans, splits = length * (length + 1) // 2, (length**3 - length) // 6
+        return spans * (len(self.rules) + 2 * len(self.labels)) + splits * self._cubic_rules
+
     def unsplit_grammar(self) -> Grammar:
         """The first level as a plain grammar, in which symbols are named by their numbers."""
         level, count = self.levels[0], len(self.labels)
@@ -52,12 +66,14 @@ class Hierarchy:
         return flatten(LatentGrammar(names, self.labels, self.start, *rules, paths, (member,)))
 
 
-def _all_rules(binary: Integers, unary: Integers) -> Integers:
+def all_rules(binary: Integers, unary: Integers) -> Integers:
+    """[rule, 3], as in `Hierarchy.rules`."""
     padded = np.pad(unary, ((0, 0), (0, 1)), constant_values=-1)
     return np.concatenate([binary, padded]).astype(np.int32)
 
 
-def _member_level(model: LatentGrammar, member: Refinement, floor: float) -> Level:
+def member_level(model: LatentGrammar, member: Refinement, floor: float = 0.0) -> Level:
+    """A member's rules with a probability over `floor`."""
     rules, places, probabilities, first = [], [], [], 0
     for table, blocks in ((model.binary, member.binary_blocks), (model.unary, member.unary_blocks)):
         kept = np.flatnonzero(blocks > floor)
@@ -68,7 +84,7 @@ def _member_level(model: LatentGrammar, member: Refinement, floor: float) -> Lev
         probabilities.append(blocks[kept])
         first += len(table)
     owners = np.concatenate(rules)
-    shapes = np.append(member.substates, 1).astype(np.int32)[_all_rules(model.binary, model.unary)]
+    shapes = np.append(member.substates, 1).astype(np.int32)[all_rules(model.binary, model.unary)]
     rest, right = np.divmod(np.concatenate(places), shapes[:, 2][owners])
     parent, left = np.divmod(rest, shapes[:, 1][owners])
     tags = member.lexicon.tags
@@ -91,8 +107,8 @@ def latent_hierarchy(
     Rules under `floor` are left out of the members, and those under `coarse_floor` of the levels
     between.
     """
-    rules = _all_rules(model.binary, model.unary)
-    members = [_member_level(model, member, floor) for member in model.members]
+    rules = all_rules(model.binary, model.unary)
+    members = [member_level(model, member, floor) for member in model.members]
     counts = expected_counts(members[0], rules, model.start)
     splits = model.members[0].splits
     unsplit, *between = (
@@ -143,12 +159,12 @@ def markovised_hierarchy(grammar: Grammar) -> Hierarchy:
         path = chains.path_symbols[chains.path_offsets[chain] : chains.path_offsets[chain + 1]]
         shown = [base for base in bases[path].tolist() if labels[base] != HELPER]
         unary_owners.append(len(binary) + numbers.setdefault((parent, child, *shown), len(numbers)))
-    rules = _all_rules(binary, np.array([key[:2] for key in numbers], np.int32).reshape(-1, 2))
+    rules = all_rules(binary, np.array([key[:2] for key in numbers], np.int32).reshape(-1, 2))
 
     own = Level(
         substates,
         np.concatenate([binary_owners, unary_owners]).astype(np.int32),
-        np.ascontiguousarray(within[_all_rules(grammar.binary, ends)].T),
+        np.ascontiguousarray(within[all_rules(grammar.binary, ends)].T),
         np.exp(np.concatenate([grammar.binary_weights, chains.weights])).astype(np.float32),
         grammar.lexicon,
         states[grammar.lexicon.tags],

@@ -48,9 +48,12 @@ class LatentGrammar:
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def with_start(self, name: str) -> "LatentGrammar":
+        """A symbol with substates starts in each as often as the grammar's trees have it."""
         if name not in self.symbols:
             raise InputError(f"the start symbol {name!r} is not in the grammar")
         start = self.symbols.index(name)
-        if any(member.substates[start] > 1 for member in self.members):
-            raise InputError(f"{name!r} cannot be the start symbol, as it is split into substates")
-        return replace(self, start=start)
+        if all(member.substates[start] == 1 for member in self.members):
+            return replace(self, start=start)
+        from torchcky.grammar.start import with_merged_start
+
+        return with_merged_start(self, start)

@@ -1,10 +1,10 @@
-"""Forests of one tree each, as the nodes of derivations."""
+"""From the edges of a forest to the nodes of derivations."""
 
 import numpy as np
 
-from torchcky.backends.block_protocol import FIRST, LAYER, RULE, SYMBOL, WIDTH, WORD, Forest
-from torchcky.grammar.arrays import Integers, expand_runs, offsets_of
-from torchcky.grammar.blocks import state_symbols
+from torchcky.backends.block_protocol import FIRST, LAYER, RULE, SAME, SYMBOL, WIDTH, WORD, Forest
+from torchcky.backends.numba.blocks.forests import prune
+from torchcky.grammar.arrays import Booleans, Integers, expand_runs, offsets_of
 from torchcky.grammar.hierarchy import Hierarchy
 
 
@@ -16,15 +16,27 @@ class NodeTable:
         runs = [[(symbol, 0)] for symbol in range(self._first_rule)]
         for (parent, _, right), path in zip(hierarchy.rules.tolist(), hierarchy.paths, strict=True):
             runs.append([(symbol, 1 if right < 0 else 2) for symbol in (parent, *path)])
+        runs.append([])  # For `SAME`.
         self._sizes = np.array([len(run) for run in runs])
-        self._starts = offsets_of(self._sizes)
+        self._starts = offsets_of(self._sizes)[:-1]
         self._nodes = np.array([node for run in runs for node in run], np.int32)
 
-    def nodes(self, trees: Forest) -> list[Integers]:
-        """For each sentence, as in `Derivation`. Each item has one edge, which is not `SAME`."""
-        items, rules = trees.items, trees.edges[:, RULE]
-        sentences = state_symbols(np.diff(trees.roots))
+    def runs(self, forest: Forest) -> Integers:
+        """[edge]: the run of nodes that each adds."""
+        rules = forest.edges[:, RULE]
+        symbols = np.repeat(forest.items[:, SYMBOL], np.diff(forest.offsets))
+        return np.select([rules == WORD, rules == SAME], [symbols, -1], self._first_rule + rules)
+
+    def nodes(self, runs: Integers) -> Integers:
+        """The nodes of some runs in preorder, as in `Derivation`."""
+        return self._nodes[expand_runs(self._starts[runs], self._sizes[runs])[1]]
+
+    def trees(self, forest: Forest, chosen: Booleans) -> list[Integers]:
+        """Each sentence's nodes, if each item takes the first of its `chosen` [edge]."""
+        counts = offsets_of(chosen)
+        earlier = counts[:-1] - np.repeat(counts[forest.offsets[:-1]], np.diff(forest.offsets))
+        trees, _ = prune(forest, chosen & (earlier == 0))
+        items, sentences = trees.items, expand_runs(trees.roots[:-1], np.diff(trees.roots))[0]
         preorder = np.lexsort((-items[:, LAYER], -items[:, WIDTH], items[:, FIRST], sentences))
-        runs = np.where(rules == WORD, items[:, SYMBOL], self._first_rule + rules)[preorder]
-        _, places = expand_runs(self._starts[runs], self._sizes[runs])
-        return np.split(self._nodes[places], offsets_of(self._sizes[runs])[trees.roots[1:-1]])
+        runs = self.runs(trees)[preorder]
+        return np.split(self.nodes(runs), offsets_of(self._sizes[runs])[trees.roots[1:-1]])

@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.backends.block_protocol import BlockBackend, Forest, Words
-from torchcky.backends.numba.blocks.forests import best_trees, prune
-from torchcky.backends.protocol import Derivation
+from torchcky.backends.block_protocol import BlockBackend, Forest
+from torchcky.backends.numba.blocks.forests import best_sums, prune
+from torchcky.backends.protocol import NO_NODES, Derivation
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.hierarchy import Hierarchy
 from torchcky.search.coarse_to_fine.derivations import NodeTable
+from torchcky.search.coarse_to_fine.ranking import Ranking
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens
+
+_Trees = list[tuple[Integers, float]]
+"""Nodes and scores, the best first."""
 
 
 class Attempt(NamedTuple):
@@ -22,71 +26,103 @@ class Attempt(NamedTuple):
 
 
 class Result(NamedTuple):
-    derivation: Derivation
+    derivations: list[Derivation]
+    """The best first. Without a parse there is one, with no nodes."""
     levels_parsed: int
     """How many levels, from the first, found some tree."""
 
 
+class _Batch:
+    """A forest on its way through the levels."""
+
+    def __init__(self, seeded: Forest) -> None:
+        self.levels_parsed = (np.diff(seeded.roots) > 0).astype(np.int64)
+        self.items_kept = np.zeros_like(self.levels_parsed)
+        self.forest = seeded
+
+    def prune(self, keep: Booleans) -> Integers:
+        """Returns the old number of each edge that is left."""
+        self.forest, sources = prune(self.forest, keep)
+        self.items_kept += np.diff(self.forest.roots)
+        return sources
+
+
 class Passes:
+    """`wanted` is the number of trees a sentence, of which Viterbi decoding gives only one."""
+
     def __init__(
-        self, hierarchy: Hierarchy, backend: BlockBackend, schedule: Schedule, max_rule: bool
+        self,
+        hierarchy: Hierarchy,
+        backend: BlockBackend,
+        schedule: Schedule,
+        max_rule: bool,
+        wanted: int,
     ) -> None:
         self.scorer = Scorer(hierarchy)
         self._backend, self._schedule, self._max_rule = backend, schedule, max_rule
+        self._table, self._labels = NodeTable(hierarchy), hierarchy.labels
         self._first_member = len(hierarchy.levels) - hierarchy.members
-        self._table = NodeTable(hierarchy)
         self.finest = len(hierarchy.levels) - 1 if max_rule else self._first_member
+        self.wanted = wanted if max_rule else 1
 
     def run(self, tokens: Tokens, attempt: Attempt) -> list[Result]:
-        schedule, backend = self._schedule, self._backend
-        # The first level with a say in the tree also scores it.
-        judge = min(attempt.last_level, self._first_member)
+        schedule = self._schedule
         words, _ = self.scorer.score(tokens, 0, attempt.smoothing)
-        forest = backend.seed(words, schedule.seed_threshold * attempt.looseness)
-        parsed = (np.diff(forest.roots) > 0).astype(np.int64)
-        forest, _ = prune(forest, np.ones(len(forest.edges), bool))
-        kept, votes = np.diff(forest.roots).astype(np.int64), np.zeros(len(forest.edges))
-        judged = self.scorer.score(tokens, judge, attempt.smoothing)
-        for level in range(min(judge, 1), attempt.last_level + 1 if self._max_rule else judge):
-            threshold = schedule.coarse_threshold if level < judge else schedule.member_threshold
-            threshold *= attempt.looseness
-            words, _ = (
-                judged if level == judge else self.scorer.score(tokens, level, attempt.smoothing)
-            )
-            totals, posteriors = backend.posteriors(forest, level, words, threshold)
-            parsed[totals > -np.inf] = level + 1
-            forest, sources = prune(forest, posteriors > threshold)
-            kept += np.diff(forest.roots)
-            votes = votes[sources] + np.log(posteriors[sources]) if level >= judge else votes
-        nodes, totals = self._decode(forest, votes, judge, judged[0])
+        batch = _Batch(self._backend.seed(words, schedule.seed_threshold * attempt.looseness))
+        batch.prune(np.ones(len(batch.forest.edges), bool))
+        deciding = min(attempt.last_level, self._first_member)
+        for level in range(1, deciding):
+            self._refine(batch, tokens, attempt, level, schedule.coarse_threshold)
+        decode = self._by_max_rule if self._max_rule else self._by_viterbi
+        found = decode(batch, tokens, attempt, deciding)
+        counts = zip(batch.items_kept.tolist(), batch.levels_parsed.tolist(), strict=True)
         return [
-            Result(Derivation(*derivation), levels)
-            for *derivation, levels in zip(
-                nodes, (totals + judged[1]).tolist(), kept.tolist(), parsed.tolist(), strict=True
+            Result([Derivation(*tree, kept) for tree in trees or [(NO_NODES, -np.inf)]], levels)
+            for trees, (kept, levels) in zip(found, counts, strict=True)
+        ]
+
+    def _refine(
+        self, batch: _Batch, tokens: Tokens, attempt: Attempt, level: int, threshold: float
+    ) -> tuple[Floats, Floats, Integers]:
+        """Prunes by a level. Returns log partitions, and the posteriors and numbers of old edges."""
+        threshold *= attempt.looseness
+        words, scales = self.scorer.score(tokens, level, attempt.smoothing)
+        totals, posteriors = self._backend.posteriors(batch.forest, level, words, threshold)
+        batch.levels_parsed[totals > -np.inf] = level + 1
+        return totals + scales, posteriors, batch.prune(posteriors > threshold)
+
+    def _by_viterbi(
+        self, batch: _Batch, tokens: Tokens, attempt: Attempt, level: int
+    ) -> list[_Trees]:
+        words, scales = self.scorer.score(tokens, level, attempt.smoothing)
+        totals, chosen = self._backend.viterbi(batch.forest, level, words)
+        return self._single_trees(batch.forest, chosen, totals + scales)
+
+    def _by_max_rule(
+        self, batch: _Batch, tokens: Tokens, attempt: Attempt, first_level: int
+    ) -> list[_Trees]:
+        """A tree scores the first member's log partition plus its rules' mean log posteriors."""
+        levels, threshold = (
+            range(first_level, attempt.last_level + 1),
+            self._schedule.member_threshold,
+        )
+        votes, partitions = np.zeros(len(batch.forest.edges)), []
+        for level in levels:
+            totals, posteriors, sources = self._refine(batch, tokens, attempt, level, threshold)
+            votes = votes[sources] + np.log(np.minimum(posteriors[sources], 1), dtype=np.float64)
+            partitions.append(totals)
+        sums, losses = best_sums(batch.forest, votes / len(levels))
+        scores = partitions[0] + sums
+        if self.wanted == 1:
+            return self._single_trees(batch.forest, losses == 0, scores)
+        ranking = Ranking(batch.forest, losses, self._table, self._labels)
+        return [
+            [(nodes, score - loss) for nodes, loss in ranking.best(row, length, self.wanted)]
+            for row, (score, length) in enumerate(
+                zip(scores.tolist(), tokens.lengths.tolist(), strict=True)
             )
         ]
 
-    def _decode(
-        self, forest: Forest, votes: Floats, level: int, words: Words
-    ) -> tuple[list[Integers], Floats]:
-        if not self._max_rule:
-            totals, chosen = self._backend.viterbi(forest, level, words)
-            return self._table.nodes(prune(forest, chosen)[0]), totals
-        nodes, totals = self._scored(best_trees(forest, votes), level, words)
-        # Rules that are each likely may allow no substates together. Such a tree is not the
-        # grammar's, and the best derivation takes its place.
-        impossible = (totals == -np.inf) & (np.diff(forest.roots) > 0)
-        if impossible.any():
-            forest = _only(forest, impossible)
-            _, chosen = self._backend.viterbi(forest, level, words)
-            other_nodes, other_totals = self._scored(prune(forest, chosen)[0], level, words)
-            for row in np.flatnonzero(impossible):
-                nodes[row], totals[row] = other_nodes[row], other_totals[row]
-        return nodes, totals
-
-    def _scored(self, trees: Forest, level: int, words: Words) -> tuple[list[Integers], Floats]:
-        return self._table.nodes(trees), self._backend.posteriors(trees, level, words, np.inf)[0]
-
-
-def _only(forest: Forest, sentences: Booleans) -> Forest:
-    return prune(forest, np.repeat(sentences, np.diff(forest.offsets[forest.roots])))[0]
+    def _single_trees(self, forest: Forest, chosen: Booleans, scores: Floats) -> list[_Trees]:
+        trees = zip(self._table.trees(forest, chosen), scores.tolist(), strict=True)
+        return [[(nodes, score)] if len(nodes) else [] for nodes, score in trees]

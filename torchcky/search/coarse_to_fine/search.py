@@ -18,18 +18,22 @@ from torchcky.grammar.latent import LatentGrammar
 from torchcky.search.coarse_to_fine.passes import Attempt, Passes, Result
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Tokens
+from torchcky.search.results import Status
 from torchcky.search.settings import Settings
 
 _MOST_WORDS = 10_000
+_UNPRUNED_EDGE_BYTES = 48
 
 
 class Outcome(NamedTuple):
     derivation: Derivation
     """It has no nodes if no level parses."""
-    status: str = "ok"
+    status: Status = "ok"
     """Or "coarse"."""
     fallback: str | None = None
     """In words, what the tree took beyond the first try."""
+    runners_up: Sequence[Derivation] = ()
+    """Under max-rule decoding, the rest of the k best that survive pruning."""
 
 
 class CoarseToFine:
@@ -43,23 +47,24 @@ class CoarseToFine:
     ) -> None:
         self._schedule = schedule = schedule or Schedule()
         self._memory = resources.max_memory
-        if settings.start is not None:
-            model = model.with_start(settings.start)
         if isinstance(model, LatentGrammar):
             depths = schedule.depths_within(len(model.members[0].splits) - 1)
             hierarchy = latent_hierarchy(model, depths, schedule.floor, schedule.coarse_floor)
-            max_rule = settings.decode != "viterbi"
+            self.max_rule = settings.decode != "viterbi"
         else:
-            hierarchy, max_rule = markovised_hierarchy(model), settings.decode == "max-rule"
+            hierarchy, self.max_rule = markovised_hierarchy(model), settings.decode == "max-rule"
         self._hierarchy, self.labels = hierarchy, hierarchy.labels
         self._backend = make_block_backend(hierarchy, backend_name, resources, schedule.scaling)
-        self._passes = Passes(hierarchy, self._backend, schedule, max_rule)
+        self._passes = Passes(
+            hierarchy, self._backend, schedule, self.max_rule, settings.kbest or 1
+        )
+        self.tag_labels = self._passes.scorer.tag_labels
 
     @cached_property
     def longest(self) -> int:
         """The most words that the memory budget allows."""
         lengths = range(2, _MOST_WORDS + 1)
-        return 1 + bisect_right(lengths, self._memory, key=lambda n: self._backend.footprint(n, 1))
+        return 1 + bisect_right(lengths, self._memory, key=lambda n: self._footprint(n, 1))
 
     @cached_property
     def unsplit(self) -> Grammar:
@@ -82,16 +87,28 @@ class CoarseToFine:
         """`tags` holds a label or None for each token."""
         tokens = self._passes.scorer.encode(sentences, tags)
         outcomes = [Outcome(Derivation(NO_NODES, -np.inf, 0))] * len(sentences)
-        failed, levels_parsed = tokens.lengths > 0, np.zeros(len(sentences), np.int64)
+        trees, levels_parsed = np.zeros((2, len(sentences)), np.int64)
         for attempt, levels_needed, fallback in self._attempts():
-            rows = np.flatnonzero(failed & (levels_parsed >= levels_needed))
-            status = "ok" if attempt.last_level == self._passes.finest else "coarse"
-            for row, (found, levels) in self._run(tokens, rows, attempt):
-                found = found._replace(edges=found.edges + outcomes[row].derivation.edges)
-                failed[row] = not len(found.nodes)
-                outcomes[row] = Outcome(found) if failed[row] else Outcome(found, status, fallback)
-                levels_parsed[row] = levels
+            is_finest = attempt.last_level == self._passes.finest
+            status: Status = "ok" if is_finest else "coarse"
+            # A list of the k best that comes out short is worth looser pruning, but no more.
+            enough = self._passes.wanted if is_finest and not attempt.smoothing else 1
+            rows = (tokens.lengths > 0) & (trees < enough) & (levels_parsed >= levels_needed)
+            for row, ((best, *others), levels) in self._run(tokens, np.flatnonzero(rows), attempt):
+                earlier, levels_parsed[row] = outcomes[row].derivation, levels
+                best = best._replace(edges=best.edges + earlier.edges)
+                if len(best.nodes):
+                    note = None if trees[row] else fallback
+                    outcomes[row], trees[row] = Outcome(best, status, note, others), 1 + len(others)
+                elif not trees[row]:
+                    outcomes[row] = Outcome(best)
         return outcomes
+
+    def _footprint(self, length: int, sentences: int) -> int:
+        if self._schedule.seed_threshold:
+            return self._backend.footprint(length, sentences)
+        edges = self._hierarchy.most_edges(length) * sentences
+        return self._backend.footprint(length, 1) + _UNPRUNED_EDGE_BYTES * edges
 
     def _attempts(self) -> Iterator[tuple[Attempt, int, str | None]]:
         """Each try in turn, the levels that the one before must have parsed, and its name."""
@@ -114,7 +131,7 @@ class CoarseToFine:
 
         def capacity(length: int) -> int:
             count = max(1, words // length)
-            while count > 1 and backend.footprint(length, count) * backend.threads > self._memory:
+            while count > 1 and self._footprint(length, count) * backend.threads > self._memory:
                 count //= 2
             return count
 
@@ -125,7 +142,7 @@ class CoarseToFine:
         waves: dict[int, list[Integers]] = {}
         for places in plan_batches(tokens.lengths[rows], capacity, shortest_share=0):
             batch = rows[places]
-            fitting = self._memory // backend.footprint(int(tokens.lengths[batch[0]]), len(batch))
+            fitting = self._memory // self._footprint(int(tokens.lengths[batch[0]]), len(batch))
             waves.setdefault(min(max(fitting, 1), backend.threads), []).append(batch)
         for threads, batches in waves.items():
             for batch, results in zip(batches, run_parallel(parse, batches, threads), strict=True):

@@ -9,6 +9,7 @@ from torchcky.backends.block_protocol import Words
 from torchcky.backends.numba.blocks.words import score_tokens
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
 from torchcky.grammar.blocks import state_offsets, state_symbols
+from torchcky.grammar.grammar import HELPER
 from torchcky.grammar.hierarchy import Hierarchy
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.grammar.projection import Level
@@ -78,6 +79,7 @@ class Scorer:
             self._levels.append((vocabulary, scores))
         labels = hierarchy.labels
         self._tags = {labels[symbol]: symbol for symbol in self._levels[0][1].symbols.tolist()}
+        self.tag_labels = frozenset(self._tags) - {HELPER}
         self._label_numbers = np.array([self._tags.get(label, _ANY_TAG) for label in labels])
 
     def _vocabulary_of(self, lexicon: Lexicon) -> int:

@@ -27,7 +27,7 @@ class NumbaBlocks:
 
     def __init__(self, hierarchy: Hierarchy, resources: Resources, scaled: bool = True) -> None:
         self.threads = resources.threads
-        self._scaled = scaled
+        self._scaled, self._most_edges = scaled, hierarchy.most_edges
         self._rules = chart_rules(hierarchy)
         self._tiles = [make_tiles(level, hierarchy.rules) for level in hierarchy.levels]
         self._costs = np.max([tiles.sizes for tiles in self._tiles], axis=0)
@@ -41,11 +41,8 @@ class NumbaBlocks:
                 lengths * _LARGEST_ITEMS_PER_WORD * largest, self._most_substates
             )
             return np.stack([lengths * _ITEMS_PER_WORD, lengths * _EDGES_PER_WORD, substates], 1)
-        spans, rules = lengths * (lengths + 1) // 2, self._rules
-        items = 2 * spans * len(self._costs)
-        edges = items + spans * (
-            len(rules.unary.numbers) + len(rules.operands) * (lengths // 3 + 1)
-        )
+        items = lengths * (lengths + 1) * len(self._costs)
+        edges = np.array([self._most_edges(length) for length in lengths.tolist()])
         return np.stack([items, edges, items * largest], 1)
 
     def footprint(self, length: int, sentences: int) -> int:

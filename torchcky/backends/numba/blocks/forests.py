@@ -83,19 +83,23 @@ def cut_to_size(forest: Forest, items: int, edges: int) -> Forest:
 
 
 @lean_kernel
-def _choose_edges(forest: Forest, scores: Floats, totals: Floats, chosen: Booleans) -> None:
+def _add_up(forest: Forest, scores: Floats, totals: Floats, losses: Floats) -> None:
     for item in range(len(forest.items) - 1, -1, -1):
-        best, best_edge = -np.inf, forest.offsets[item]
-        for edge in range(forest.offsets[item], forest.offsets[item + 1]):
-            total = totals[forest.edges[edge, LEFT]] + totals[forest.edges[edge, RIGHT]]
-            total += 0 if forest.edges[edge, RULE] == SAME else scores[edge]
-            if total > best:
-                best, best_edge = total, edge
-        totals[item], chosen[best_edge] = best, True
+        best, edges = -np.inf, range(forest.offsets[item], forest.offsets[item + 1])
+        for edge in edges:
+            below = totals[forest.edges[edge, LEFT]] + totals[forest.edges[edge, RIGHT]]
+            losses[edge] = below + (0 if forest.edges[edge, RULE] == SAME else scores[edge])
+            best = max(best, losses[edge])
+        for edge in edges:
+            losses[edge] = best - losses[edge]
+        totals[item] = best
 
 
-def best_trees(forest: Forest, scores: Floats) -> Forest:
-    """Of each pruned forest, the tree whose rules and words have the highest sum of `scores`."""
-    chosen = np.zeros(len(forest.edges), bool)
-    _choose_edges(forest, scores, np.zeros(len(forest.items) + 1), chosen)
-    return prune(forest, chosen)[0]
+def best_sums(forest: Forest, scores: Floats) -> tuple[Floats, Floats]:
+    """The highest sum of `scores` [edge] over the rules and words of a tree in a pruned forest.
+
+    Returns the sums [sentence], and how far each edge falls short of its item's best [edge].
+    """
+    totals, losses = np.zeros(len(forest.items) + 1), np.empty(len(forest.edges))
+    _add_up(forest, scores, totals, losses)
+    return np.where(np.diff(forest.roots) > 0, totals[forest.roots[:-1]], -np.inf), losses

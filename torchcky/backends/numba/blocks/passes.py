@@ -255,7 +255,7 @@ def weigh_edges(
             continue
         if best:
             _trace_best(tiles, forest, scores, sentence, found)
-        elif threshold < np.inf:
+        else:
             _fill_outside(tiles, forest, scores, sentence, threshold, found)
     restore_denormals(flags)
 

@@ -1,0 +1,80 @@
+"""`torchcky train --em`: its messages and files."""
+
+import logging
+import math
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import click
+from tqdm import tqdm
+
+from torchcky.backends.choice import resolve, usable_cores
+from torchcky.backends.protocol import Resources
+from torchcky.errors import InputError
+from torchcky.files.reading import name_of, read_lines
+from torchcky.files.writing import refuse_overwrite
+from torchcky.formats.loading import load_model, model_files, output_files, save_model
+from torchcky.search.settings import Settings
+from torchcky.train.em import (
+    Pass,
+    Sentence,
+    expectation_maximisation,
+    member_count,
+    read_sentences,
+)
+
+_log = logging.getLogger("torchcky")
+
+
+def run(
+    sentences: str,
+    start: str | None,
+    output: str,
+    passes: int,
+    encoding: str | None = None,
+    threads: int | None = None,
+    device: str = "auto",
+    backend: str = "auto",
+) -> None:
+    device, backend = resolve(device, backend)
+    for file in output_files(output):
+        refuse_overwrite(file, [sentences, *model_files(start)])
+    model, corpus = load_model(start, encoding), _read(sentences, encoding)
+    resources = Resources(device, threads or usable_cores(), double=device != "mps")
+    total = len(corpus) * member_count(model)
+    with tqdm(total=total, unit=" sentences", leave=False, disable=None) as progress:
+        found = expectation_maximisation(model, corpus, backend, resources, progress.update)
+        for number, result in enumerate(islice(found, passes), 1):
+            progress.clear()
+            if number == 1 and (failed := len(corpus) - result.sentences):
+                _log.warning(
+                    "%d of %d sentences have no parse, and are left out", failed, len(corpus)
+                )
+            click.echo(_describe(number, result), err=True)
+            progress.reset()
+    record = {
+        "data": Path(name_of(sentences)).name,
+        "sentences": result.sentences,
+        "passes": number,
+    }
+    save_model(replace(result.model, provenance=model.provenance | {"em": record}), output)
+
+
+def _read(path: str, encoding: str | None) -> list[Sentence]:
+    name, longest = name_of(path), Settings.max_length
+    sentences = list(read_sentences(read_lines(path, encoding), name))
+    usable = [sentence for sentence in sentences if len(sentence.tokens) <= longest]
+    if not usable:
+        raise InputError(f"there is no sentence of 1 to {longest} words", name)
+    if skipped := len(sentences) - len(usable):
+        _log.warning("%s: %d sentences of over %d words are left out", name, skipped, longest)
+    return usable
+
+
+def _describe(number: int, result: Pass) -> str:
+    perplexity = math.exp(min(-result.log_likelihood / result.words, 700))
+    return (
+        f"pass {number}: log likelihood {result.log_likelihood:.4f}, perplexity {perplexity:.4g}"
+        f" per word, {result.sentences:,} sentences"
+    )

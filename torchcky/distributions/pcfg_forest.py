@@ -1,0 +1,58 @@
+"""A dense grammar's chart as a forest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcky.distributions.forest import ROOT, Item
+from torchcky.grammar.arrays import Floats
+
+
+@dataclass(frozen=True)
+class RuleForest:
+    """Items are (first, width, symbol), and an edge is a split with a left and a right symbol."""
+
+    levels: list[Floats]
+    roots: Floats
+    rules_of: Callable[[int, slice, slice], Floats]
+    """From a parent and the symbols of its children to scores [left, right]."""
+
+    def scores(self, item: Item) -> Floats:
+        if item is ROOT:
+            return self.roots + (self.levels[-1][0] if len(self.levels) > 1 else -np.inf)
+        first, width, parent = item
+        if width == 1:
+            return np.zeros(1)
+        blocks, found = {}, []
+        for split in range(1, width):
+            kind = split == 1, width - split == 1
+            if kind not in blocks:
+                blocks[kind] = self.rules_of(
+                    parent, self.symbols(split), self.symbols(width - split)
+                )
+            left, right = (
+                self.levels[split - 1][first],
+                self.levels[width - split - 1][first + split],
+            )
+            found.append((np.add.outer(left, right) + blocks[kind]).ravel())
+        return np.concatenate(found)
+
+    def follow(self, item: Item, edge: int) -> tuple[int | None, tuple[Item, ...]]:
+        if item is ROOT:
+            return None, ((0, len(self.levels), edge),)
+        first, width, parent = item
+        for split in range(1, width):
+            rest = width - split
+            left, right = divmod(edge, self.levels[rest - 1].shape[1])
+            if left < self.levels[split - 1].shape[1]:
+                return parent, (
+                    (first, split, self.symbols(split).start + left),
+                    (first + split, rest, self.symbols(rest).start + right),
+                )
+            edge -= self.levels[split - 1].shape[1] * self.levels[rest - 1].shape[1]
+        return parent, ()
+
+    def symbols(self, width: int) -> slice:
+        """The symbols that a level holds."""
+        return slice(len(self.roots), None) if width == 1 else slice(0, len(self.roots))

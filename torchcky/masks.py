@@ -1,0 +1,112 @@
+"""The usual constraints on trees, as boolean masks for `mask=`.
+
+A bracket is (first word, last word), counted from 0 with the last word included. Masks are True
+where a node may be. Given a `Parser`, each function returns [sentence, first, last, symbol], which
+tells the nodes that a tree shows from the helpers of binarisation.
+"""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcky.distributions.brackets import Bracket, close_crossing
+from torchcky.parser import Parser
+
+__all__ = ["combine", "forbidden_brackets", "given_tags", "required_brackets"]
+
+
+def required_brackets(
+    lengths: Tensor | Sequence[int],
+    brackets: Sequence[Iterable[Bracket]],
+    parser: Parser | None = None,
+) -> Tensor:
+    """[sentence, first, last]: False for the spans that cross one of their sentence's brackets.
+
+    A binary tree then has every bracket. Give the `parser` of a grammar with longer rules, where a
+    helper could otherwise take a bracket's place.
+    """
+    chosen = _mark(lengths, brackets)
+    allowed = np.ones(chosen.shape, bool)
+    for row, first, last in chosen.nonzero().tolist():
+        close_crossing(allowed[row], (first, last))
+    mask = torch.from_numpy(allowed)
+    if parser is None:
+        return mask
+    rules = parser._rules
+    joins = np.isin(np.arange(rules.symbol_count), rules.grammar.binary[:, 0])
+    return mask[..., None] & ~(chosen[..., None] & torch.tensor(joins & (rules.symbol_labels < 0)))
+
+
+def forbidden_brackets(
+    lengths: Tensor | Sequence[int],
+    brackets: Sequence[Iterable[Bracket]],
+    parser: Parser | None = None,
+) -> Tensor:
+    """[sentence, first, last]: False for the brackets.
+
+    With a `parser`, a helper may still lie there, and over one word so may its tag.
+    """
+    chosen = _mark(lengths, brackets)
+    if parser is None:
+        return ~chosen
+    rules = parser._rules
+    mask = ~(chosen[..., None] & torch.tensor(rules.symbol_labels >= 0))
+    mask.diagonal(0, 1, 2)[:, rules.grammar.lexicon.tags.tolist()] = True
+    return mask
+
+
+def given_tags(tags: Sequence[Sequence[str | None]], labels: Parser | Sequence[str]) -> Tensor:
+    """Closes all other tags over each word that has one in `tags` [sentence, position].
+
+    `labels` is a `Parser`, or the names of a distribution's labels, for a mask [sentence, first,
+    last, label]. A tag that is not among them is ignored with a warning.
+    """
+    if isinstance(labels, Parser):
+        rules, count = labels._rules, len(labels.symbols)
+        names = np.array([rules.tags[name] for name in rules.tag_names])
+        columns = rules.grammar.lexicon.tags
+    else:
+        names, count, columns = np.array(labels), len(labels), np.arange(len(labels))
+    if any(isinstance(sentence, str) for sentence in tags):
+        raise ValueError("tags must be [sentence, position], each a tag or None")
+    size = max(map(len, tags), default=0)
+    mask = np.ones((len(tags), size, size, count), bool)
+    for row, sentence in enumerate(tags):
+        for position, tag in enumerate(sentence):
+            if tag is not None and tag in names:
+                mask[row, position, position, columns] = names == tag
+            elif tag is not None:
+                warnings.warn(
+                    f"tags[{row}][{position}]: the unknown tag {tag!r} is ignored", stacklevel=2
+                )
+    return torch.from_numpy(mask)
+
+
+def combine(mask: Tensor, *others: Tensor) -> Tensor:
+    """True where all the masks are. Those over spans alone apply to every label or symbol."""
+    for other in others:
+        if mask.dim() < other.dim():
+            mask = mask[..., None]
+        mask = mask & (other[..., None] if other.dim() < mask.dim() else other).to(mask.device)
+    return mask
+
+
+def _mark(lengths: Tensor | Sequence[int], brackets: Sequence[Iterable[Bracket]]) -> Tensor:
+    """[sentence, first, last]: True for the brackets."""
+    sizes = [int(length) for length in lengths]
+    if len(brackets) != len(sizes):
+        raise ValueError(f"brackets must be [sentence={len(sizes)}, bracket, 2]")
+    size = max(sizes, default=0)
+    chosen = np.zeros((len(sizes), size, size), bool)
+    for row, (length, own) in enumerate(zip(sizes, brackets, strict=True)):
+        for first, last in own:
+            if not 0 <= first <= last < length:
+                raise ValueError(
+                    f"brackets[{row}] holds ({first}, {last}), which is not (first, last) within"
+                    f" {length} words; the last word is included"
+                )
+            chosen[row, first, last] = True
+    return torch.from_numpy(chosen)

@@ -60,10 +60,16 @@ class Layout(NamedTuple):
             columns.append(str(-math.inf if parse.inside is None else float(parse.inside)))
         if self.count:
             columns.append(_count(parse.count) or "")
-        for tree, logprob in parse.kbest or ():
-            shown = self._brackets(str(tree)) if self.format == "ptb" else _tagged(tree)
-            columns += [str(float(logprob)), shown]
+        for tree, logprob in self._ranked(parse):
+            columns += [str(float(logprob)), tree]
         return columns
+
+    def _ranked(self, parse: "Parse") -> list[tuple[str, float]]:
+        from torchcky.search.results import ranked_brackets
+
+        if self.format == "tagged":
+            return [(_tagged(tree), logprob) for tree, logprob in parse.kbest or ()]
+        return [(self._brackets(text), logprob) for text, logprob in ranked_brackets(parse)]
 
     def _record(self, line: int, parse: "Parse") -> str:
         # Put together as text, since the json module refuses integers of over 4,300 digits.
@@ -80,8 +86,7 @@ class Layout(NamedTuple):
             record += f', "count": {_json(count) if count in (None, ENDLESS) else count}'
         if self.kbest:
             ranked = [
-                {"tree": self._brackets(str(tree)), "logprob": _finite(logprob)}
-                for tree, logprob in parse.kbest or ()
+                {"tree": tree, "logprob": _finite(logprob)} for tree, logprob in self._ranked(parse)
             ]
             record += f', "kbest": {_json(ranked)}'
         return record + "}"

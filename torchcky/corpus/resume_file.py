@@ -10,7 +10,7 @@ from typing import Any, get_origin
 from torchcky.corpus.job import Job
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_regular_file, read_raw
-from torchcky.files.writing import atomic_write
+from torchcky.files.writing import replacing
 from torchcky.search.settings import Settings
 
 FORMAT = "torchcky-resume"
@@ -54,8 +54,9 @@ def options_of(job: Job) -> dict[str, Any]:
 
 
 def save_progress(progress: Progress, path: Path) -> None:
-    with atomic_write(path) as file:
-        record = {"format": FORMAT, "version": VERSION, **asdict(progress)}
+    record = {"format": FORMAT, "version": VERSION, **asdict(progress)}
+    # One name serves, as the run holds a lock; so kills leave no trail of temporary files.
+    with replacing(path, temporary=path.with_name(path.name + ".new")) as file:
         file.write(json.dumps(record, indent=1).encode() + b"\n")
 
 

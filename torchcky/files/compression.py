@@ -51,7 +51,7 @@ _WRITERS: dict[str, Callable[[BinaryIO], Any]] = {
 def peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
     """The first bytes, and all the chunks again. It never waits beyond a line that has ended."""
     head = b""
-    while len(head) < size and not head.endswith((b"\n", b"\r")):
+    while len(head) < size and not head.rstrip(b"\0").endswith((b"\n", b"\r")):
         if not (chunk := next(chunks, b"")):
             break
         head += chunk

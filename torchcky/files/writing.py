@@ -61,7 +61,7 @@ def atomic_write(path: Source) -> Iterator[IO[bytes]]:
     A name that ends in .gz, .bz2 or .xz is compressed. None and "-" are standard output.
     """
     name = Path(name_of(path))
-    with blaming(path), open_stream(path) if is_stream(path) else _replacing(name) as file:
+    with blaming(path), open_stream(path) if is_stream(path) else replacing(name) as file:
         if is_compressed_name(name):
             with compressor(file, name) as compressed:
                 yield compressed
@@ -86,12 +86,13 @@ def open_stream(path: Source) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, temporary: Path | None = None) -> Iterator[BinaryIO]:
+    """A temporary file that is renamed over `path` at the end of the block."""
     check_writable(path)
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
+    temporary = temporary or target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
     try:
-        with temporary.open("xb") as file:
+        with temporary.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -28,7 +28,7 @@ def spans_of(tree: Tree) -> Spans:
             if isinstance(node, str):
                 words.append(node)
                 tags.append(phrase[2])
-            elif node.label == EMPTY_TAG:
+            elif category(node.label) == EMPTY_TAG:
                 continue
             elif is_tag(node):
                 words += node.leaves()
@@ -47,9 +47,12 @@ def spans_of(tree: Tree) -> Spans:
 def _read_piece(text: str) -> tuple[str, str | None, int] | None:
     """The label, the word if it is a tag's, and the number of phrases that close after it."""
     match = _PIECE.fullmatch(text)
-    if not match or (match[2] and not match[1]) or (match[1] == EMPTY_TAG and not match[2]):
+    if not match:
         return None
-    return category(match[1]), match[2], (match[3] or "").count(")")
+    label, word = category(match[1]), match[2]
+    if label == ("" if word else EMPTY_TAG):
+        return None
+    return label, word, (match[3] or "").count(")")
 
 
 def scan_spans(line: str) -> Spans | None:

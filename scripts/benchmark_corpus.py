@@ -1,0 +1,138 @@
+"""Speed and memory of `torchcky parse` over a long input, and its gain from a second Dask worker.
+
+    python scripts/benchmark_corpus.py GRAMMAR SENTENCES [--lines 1000000]
+
+The sentences are repeated to make up each input. Every parser runs on one thread. Speeds are by
+the wall clock, less the time that the same command takes to answer one line.
+"""
+
+import argparse
+import filecmp
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import cycle, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from torchcky.files.reading import read_lines
+
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+WARMING_LINES = 2000
+
+
+class Run(NamedTuple):
+    seconds: float
+    peak_megabytes: float
+
+
+class Bench(NamedTuple):
+    grammar: Path
+    sentences: list[str]
+    folder: Path
+
+    def run(self, lines: int, output: str = "output", options: Sequence[str] = ()) -> Run:
+        source = self.folder / "input"
+        with source.open("w", encoding="utf-8") as file:
+            file.writelines(line + "\n" for line in islice(cycle(self.sentences), lines))
+        command = [sys.executable, "-m", "torchcky", "parse", str(source), "-g", str(self.grammar)]
+        command += ["-o", str(self.folder / output), "--device", "cpu", "--threads", "1", *options]
+        started = time.perf_counter()
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            messages = process.stderr.read() if process.stderr else ""
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(messages)
+        unit = 1 if sys.platform == "darwin" else 1024
+        return Run(time.perf_counter() - started, usage.ru_maxrss * unit / 1e6)
+
+    def speed(
+        self, lines: int, output: str = "output", options: Sequence[str] = ()
+    ) -> tuple[float, Run]:
+        """Sentences a second, once every cache is warm, and the run that was timed."""
+        self.run(WARMING_LINES, output, options)
+        start_up = self.run(1, output, options).seconds
+        run = self.run(lines, output, options)
+        return lines / (run.seconds - start_up), run
+
+    def speed_in_memory(self) -> float:
+        """Text in to trees out with no file and no command, at the best of three rounds."""
+        from torchcky.formats.loading import load_model
+        from torchcky.search.engine import Engine
+        from torchcky.search.settings import Settings
+
+        engine = Engine(load_model(self.grammar), Settings(device="cpu", threads=1))
+        speeds = []
+        for _ in range(1 + 3):
+            started = time.perf_counter()
+            trees = [parse.brackets for parse in engine.parse([*map(str.split, self.sentences)])]
+            speeds.append(len(trees) / (time.perf_counter() - started))
+        return max(speeds[1:])
+
+
+def measure_streaming(bench: Bench, lines: int) -> None:
+    speed, long = bench.speed(lines)
+    short = bench.run(lines // 10)
+    # Last, because a child's peak memory starts from that of its parent.
+    reference = bench.speed_in_memory()
+    print(f"in memory, {len(bench.sentences):,} sentences: {reference:,.0f} sentences/s")
+    print(f"command, {lines:,} lines: {speed:,.0f} sentences/s, {speed / reference:.0%} of that")
+    print(
+        f"peak memory: {long.peak_megabytes:.0f} MB, against {short.peak_megabytes:.0f} MB for "
+        f"{lines // 10:,} lines ({long.peak_megabytes / short.peak_megabytes - 1:+.1%})"
+    )
+
+
+@contextmanager
+def dask_process(folder: Path, *arguments: str) -> Iterator[None]:
+    command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
+    command += ["--scheduler-file", str(folder / "scheduler.json")]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def measure_cluster(bench: Bench, lines: int) -> None:
+    from distributed import Client
+
+    folder, speeds = bench.folder, []
+    worker = ("worker", "--no-nanny", "--nthreads", "1", "--local-directory", str(folder))
+    with ExitStack() as stack:
+        stack.enter_context(dask_process(folder, "scheduler", "--port", "0"))
+        client = stack.enter_context(Client(scheduler_file=folder / "scheduler.json", timeout=60))
+        for workers in (1, 2):
+            stack.enter_context(dask_process(folder, *worker))
+            client.wait_for_workers(workers, timeout=60)
+            options = ("--scheduler", client.scheduler.address)
+            speeds.append(bench.speed(lines, f"workers-{workers}", options)[0])
+            print(f"{workers} Dask worker(s), {lines:,} lines: {speeds[-1]:,.0f} sentences/s")
+    if not filecmp.cmp(folder / "workers-1", folder / "workers-2", shallow=False):
+        sys.exit("the outputs of one and two workers differ")
+    print(f"two workers give {speeds[1] / speeds[0]:.2f} times one, with the same output")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("grammar", type=Path)
+    parser.add_argument("sentences", type=Path)
+    parser.add_argument("--lines", type=int, default=100_000, help="0 skips the long input")
+    parser.add_argument("--cluster-lines", type=int, default=50_000, help="0 skips the cluster")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(arguments.grammar, list(read_lines(arguments.sentences)), Path(folder))
+        if arguments.lines:
+            measure_streaming(bench, arguments.lines)
+        if arguments.cluster_lines:
+            measure_cluster(bench, arguments.cluster_lines)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+import gzip
+
+import nltk
+import pytest
+
+from tests.files.variants import TYPED, damaged
+from torchcky.errors import InputError
+from torchcky.trees.brackets import MAX_DEPTH, parse_brackets, read_trees
+from torchcky.trees.normalise import normalise
+from torchcky.trees.spans import scan_spans, spans_of
+from torchcky.trees.tree import Tree
+
+TREEBANK = """\
+( (N owls) (V hunt) )
+(ROOT (S (N café) (V hunt)))
+(S (N mice) (V hunt))
+(TOP
+  (S (N owls)
+
+     (V hunt)))(S (# #))
+"""
+NORMALISED = [
+    "(ROOT (N owls) (V hunt))",
+    "(ROOT (S (N café) (V hunt)))",
+    "(ROOT (S (N mice) (V hunt)))",
+    "(ROOT (S (N owls) (V hunt)))",
+    "(ROOT (S (# #)))",
+]
+
+
+@pytest.mark.parametrize("form", TYPED)
+def test_roots_are_normalised_in_every_saved_form(tmp_path, form):
+    (path := tmp_path / "trees").write_bytes(TYPED[form](TREEBANK))
+    assert [str(normalise(tree)) for tree in read_trees(path)] == NORMALISED
+
+
+@pytest.mark.parametrize(
+    ("ending", "message"),
+    [
+        ("(S (N owls)\n(S (N mice))", "trees:8: .*never closed"),
+        ("( (S (N owls)\n( (S (N mice)))", "trees:8: .*not closed.* line 9"),
+        ("\n(S (N ) (V hunt))", r"trees:9: the node \(N \) is empty"),
+        ("(S (N owls)))", "trees:8: .*no opening bracket"),
+        ("owls hunt", "trees:8: 'owls' is outside"),
+        ("(S " * (MAX_DEPTH + 1), "trees:8: .*100,000 levels"),
+    ],
+    ids=["unclosed", "unclosed-raw", "empty", "extra", "text", "deep"],
+)
+def test_a_malformed_tree_is_located(tmp_path, ending, message):
+    (path := tmp_path / "trees").write_bytes((TREEBANK + ending).encode())
+    with pytest.raises(InputError, match=message):
+        list(read_trees([path]))
+
+
+def test_a_folder_is_read_in_order_without_its_other_files(tmp_path, caplog):
+    (tmp_path / "01").mkdir()
+    (tmp_path / "01" / "a.mrg.gz").write_bytes(gzip.compress(b"*x* Copyright (C) *x*\n\n(A a)"))
+    (tmp_path / "02.mrg").write_text("(B b)")
+    (tmp_path / ".DS_Store").write_text("(C c)")
+    (tmp_path / "README").write_text("Two trees (tiny).")
+    assert [tree.label for tree in read_trees(tmp_path)] == ["A", "B"]
+    assert "README: skipped" in caplog.text
+
+
+def test_a_no_break_space_stays_inside_its_word():
+    assert Tree.from_string("(NP (CD 10\xa0000))").leaves() == ["10\xa0000"]
+
+
+@pytest.mark.parametrize("text", ["()", "(())", "(ROOT)"])
+def test_a_failed_parse_is_a_tree_without_children(text):
+    assert Tree.from_string(text).children == []
+
+
+def test_damaged_treebanks_give_trees_or_a_located_error(tmp_path):
+    path, outcomes = tmp_path / "trees", set()
+    for data in damaged(TREEBANK, 500):
+        path.write_bytes(data)
+        try:
+            for tree in filter(None, map(normalise, read_trees(path))):
+                assert len(Tree.from_string(str(tree)).leaves()) == len(tree.leaves())
+            outcomes.add("trees")
+        except InputError as error:
+            outcomes.add(error.file)
+    assert outcomes == {"trees", str(path)}
+
+
+def test_the_quick_scan_agrees_with_the_reader_or_declines():
+    line, scanned = "( (S-1 (NP (-NONE- *)) (N-X owls)(VP (V hunt) ) (. .)) )", 0
+    for data in damaged(line, 3000):
+        text = data.decode("latin-1")
+        if spans := scan_spans(text):
+            assert [spans_of(tree) for _, tree in parse_brackets([text])] == [spans]
+            scanned += 1
+    assert scanned > 100
+
+
+def test_raw_penn_trees_read_as_nltk_reads_them(data):
+    path = data / "treebanks" / "wsj-sample.ptb.gz"
+    trees = list(read_trees(path))
+    assert len(trees) == 3914
+    theirs = nltk.Tree.fromstring(f"(ALL {gzip.decompress(path.read_bytes()).decode()})")
+    assert [tree.to_nltk() for tree in trees[::20]] == theirs[::20]

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from torchcky.grammar.arrays import Integers, group_by
-from torchcky.grammar.blocks import block_offsets, state_offsets
+from torchcky.grammar.blocks import state_offsets
 from torchcky.grammar.closure import close_unaries
 from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.latent import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.projection import Level, expected_counts, project
+from torchcky.grammar.projection import Level, entries_of_blocks, expected_counts, project
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,29 +74,10 @@ def all_rules(binary: Integers, unary: Integers) -> Integers:
 
 def member_level(model: LatentGrammar, member: Refinement, floor: float = 0.0) -> Level:
     """A member's rules with a probability over `floor`."""
-    rules, places, probabilities, first = [], [], [], 0
-    for table, blocks in ((model.binary, member.binary_blocks), (model.unary, member.unary_blocks)):
-        kept = np.flatnonzero(blocks > floor)
-        offsets = block_offsets(table, member.substates)
-        sizes = np.diff(np.searchsorted(kept, offsets))
-        rules.append(np.repeat(np.arange(first, first + len(table), dtype=np.int32), sizes))
-        places.append((kept - np.repeat(offsets[:-1], sizes)).astype(np.int32))
-        probabilities.append(blocks[kept])
-        first += len(table)
-    owners = np.concatenate(rules)
-    shapes = np.append(member.substates, 1).astype(np.int32)[all_rules(model.binary, model.unary)]
-    rest, right = np.divmod(np.concatenate(places), shapes[:, 2][owners])
-    parent, left = np.divmod(rest, shapes[:, 1][owners])
-    tags = member.lexicon.tags
-    return Level(
-        member.substates,
-        owners,
-        np.stack([parent, left, right]),
-        np.concatenate(probabilities),
-        member.lexicon,
-        tags,
-        np.ones(len(tags)),
-    )
+    rules, lexicon = all_rules(model.binary, model.unary), member.lexicon
+    blocks = member.binary_blocks, member.unary_blocks
+    entries = entries_of_blocks(member.substates, rules, blocks, floor)
+    return Level(member.substates, *entries, lexicon, lexicon.tags, np.ones(len(lexicon.tags)))
 
 
 def latent_hierarchy(
@@ -110,13 +91,16 @@ def latent_hierarchy(
     rules = all_rules(model.binary, model.unary)
     members = [member_level(model, member, floor) for member in model.members]
     counts = expected_counts(members[0], rules, model.start)
-    splits = model.members[0].splits
-    unsplit, *between = (
-        project(members[0], rules, counts, splits[depth]) for depth in (0, *depths)
-    )
-    levels = (unsplit, *[level.without_rules_under(coarse_floor) for level in between], *members)
+    level, splits, levels = members[0], model.members[0].splits, members.copy()
+    for depth in reversed((0, *depths)):
+        level, states = project(level, rules, counts, splits[depth])
+        counts, splits = (
+            np.bincount(states, counts),
+            splits[:, np.unique(states, return_index=True)[1]],
+        )
+        levels.insert(0, level.without_rules_under(coarse_floor if depth else 0))
     paths = ((),) * len(model.binary) + model.unary_paths
-    return Hierarchy(model.labels, model.start, rules, paths, levels, len(members))
+    return Hierarchy(model.labels, model.start, rules, paths, tuple(levels), len(members))
 
 
 def _base_symbols(grammar: Grammar) -> Integers:
@@ -171,6 +155,6 @@ def markovised_hierarchy(grammar: Grammar) -> Hierarchy:
         np.ones(len(grammar.lexicon.tags)),
     )
     start = int(bases[grammar.start])
-    unsplit = project(own, rules, expected_counts(own, rules, start), np.zeros_like(states))
+    unsplit, _ = project(own, rules, expected_counts(own, rules, start), np.zeros_like(states))
     paths = ((),) * len(binary) + tuple(key[2:] for key in numbers)
     return Hierarchy(tuple(labels), start, rules, paths, (unsplit, own), 1)

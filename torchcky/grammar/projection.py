@@ -1,14 +1,15 @@
 """Levels of refinement over one set of base rules, and coarser levels made from finer ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
-from torchcky.grammar.blocks import state_offsets, state_symbols
+from torchcky.grammar.blocks import block_offsets, state_offsets, state_symbols
 from torchcky.grammar.lexicon import Lexicon
 
-_ROUNDS = 50
+_ROUNDS = 30
 _UNREACHED = 1e-30
 
 
@@ -31,11 +32,11 @@ class Level:
     """[tag]: ... times this."""
 
     def without_rules_under(self, floor: float) -> "Level":
-        kept = np.flatnonzero(self.probabilities >= floor)
+        kept = np.flatnonzero(self.probabilities > floor)
         return replace(
             self,
             rules=self.rules[kept],
-            parts=self.parts[:, kept],
+            parts=self.parts.take(kept, axis=1),
             probabilities=self.probabilities[kept],
         )
 
@@ -50,7 +51,7 @@ class Level:
 
 def _states(level: Level, rules: Integers) -> Integers:
     """[3, entry]. An absent right child is the state after the last."""
-    return state_offsets(level.substates)[rules.T][:, level.rules] + level.parts
+    return state_offsets(level.substates)[rules.T].take(level.rules, axis=1) + level.parts
 
 
 def expected_counts(level: Level, rules: Integers, start: int) -> Floats:
@@ -59,7 +60,7 @@ def expected_counts(level: Level, rules: Integers, start: int) -> Floats:
     parents, lefts, rights = _states(level, rules)
     # Weights need not be probabilities, and counts must stay finite all the same.
     totals = np.bincount(parents, level.probabilities, size)
-    weights = np.tile(level.probabilities / np.maximum(totals, 1)[parents], 2)
+    weights = np.tile(level.probabilities / np.maximum(totals, 1).take(parents), 2)
     links = np.concatenate([parents * size + lefts, parents * size + rights])
     if size * size < 8 * len(links):
         merged = np.bincount(links, weights)
@@ -69,30 +70,53 @@ def expected_counts(level: Level, rules: Integers, start: int) -> Floats:
     root, counts = np.zeros(size), np.zeros(size)
     root[state_offsets(level.substates)[start]] = 1
     for _ in range(_ROUNDS):
-        counts = root + np.bincount(below, counts[above] * weights, size)
+        counts = root + np.bincount(below, counts.take(above) * weights, size)
     return counts[:-1] + _UNREACHED
 
 
-def project(level: Level, rules: Integers, counts: Floats, classes: Integers) -> Level:
+def entries_of_blocks(
+    substates: Integers, rules: Integers, blocks: Sequence[Floats], floor: float
+) -> tuple[Integers, Integers, Floats]:
+    """A `Level`'s rules, parts and probabilities, from the entries over `floor` of dense blocks.
+
+    `blocks` are the pieces of one flat array.
+    """
+    kept = [np.flatnonzero(piece > floor) for piece in blocks]
+    probabilities = np.concatenate(
+        [piece.take(own) for piece, own in zip(blocks, kept, strict=True)]
+    )
+    firsts = offsets_of(np.array([len(piece) for piece in blocks]))
+    places = np.concatenate([own + first for own, first in zip(kept, firsts, strict=False)])
+    sizes = np.append(substates, 1).astype(np.int32)
+    offsets = block_offsets(rules, sizes)
+    counts = np.diff(np.searchsorted(places, offsets))
+    places = (places - offsets[:-1].repeat(counts)).astype(np.int32)
+    rest, right = np.divmod(places, sizes[rules[:, 2]].repeat(counts))
+    parent, left = np.divmod(rest, sizes[rules[:, 1]].repeat(counts))
+    owners = np.arange(len(rules), dtype=np.int32).repeat(counts)
+    return owners, np.stack([parent, left, right]), probabilities.astype(np.float32, copy=False)
+
+
+def project(
+    level: Level, rules: Integers, counts: Floats, classes: Integers
+) -> tuple[Level, Integers]:
     """The level in which each state falls in the substate `classes` [state] of its symbol.
 
-    A class has the rules and words of its states, each weighted by its share of `counts`.
+    A class has the rules and words of its states, each weighted by its share of `counts`. Also
+    returns the new state of each old one.
     """
     substates = np.maximum.reduceat(classes, state_offsets(level.substates)[:-1]) + 1
     coarse = state_offsets(substates)[state_symbols(level.substates)] + classes
     shares = counts / np.bincount(coarse, counts)[coarse]
-    states = _states(level, rules)
-    shape = (len(rules), *[int(substates.max())] * 3)
-    keys = np.ravel_multi_index((level.rules, *np.append(classes, 0)[states]), shape)
-    sums = np.bincount(keys, level.probabilities * shares[states[0]])
-    keys = np.flatnonzero(sums)
-    places = np.array(np.unravel_index(keys, shape), np.int32)
-    return Level(
-        substates,
-        places[0],
-        places[1:],
-        sums[keys].astype(np.float32),
-        level.lexicon,
-        coarse[level.tag_states],
-        level.tag_weights * shares[level.tag_states],
+    states, sizes = _states(level, rules), np.append(substates, 1)
+    parent, left, right = np.append(classes, 0).take(states)
+    _, lefts, rights = sizes[rules.T].take(level.rules, axis=1)
+    places = (
+        block_offsets(rules, sizes).take(level.rules) + (parent * lefts + left) * rights + right
     )
+    blocks = np.bincount(places, level.probabilities * shares.take(states[0]))
+    entries = entries_of_blocks(substates, rules, [blocks], 0.0)
+    tags = level.tag_states
+    return Level(
+        substates, *entries, level.lexicon, coarse[tags], level.tag_weights * shares[tags]
+    ), coarse

@@ -1,16 +1,20 @@
 """The block protocol on the CPU."""
 
+from functools import partial
+
 import numpy as np
 
-from torchcky.backends.block_protocol import SYMBOL, Forest, Words
+from torchcky.backends.block_protocol import Forest, Words
 from torchcky.backends.numba.blocks.chart import chart_bytes, chart_rules, make_chart
 from torchcky.backends.numba.blocks.forests import cut_to_size
-from torchcky.backends.numba.blocks.passes import RESERVED, Scores, weigh_edges
+from torchcky.backends.numba.blocks.inside import make_scores
+from torchcky.backends.numba.blocks.outside import find_posteriors
 from torchcky.backends.numba.blocks.seeding import seed_forest
 from torchcky.backends.numba.blocks.tiles import make_tiles
-from torchcky.backends.numba.vectors import aligned_empty
+from torchcky.backends.numba.blocks.viterbi import find_best
+from torchcky.backends.numba.threads import run_parallel
 from torchcky.backends.protocol import Resources
-from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
+from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.hierarchy import Hierarchy
 
 # The room of a forest, for each word. It depends on nothing but the sentence and the grammar, lest
@@ -29,7 +33,9 @@ class NumbaBlocks:
         self.threads = resources.threads
         self._scaled, self._most_edges = scaled, hierarchy.most_edges
         self._rules = chart_rules(hierarchy)
-        self._tiles = [make_tiles(level, hierarchy.rules) for level in hierarchy.levels]
+        self._tiles = run_parallel(
+            partial(make_tiles, hierarchy.rules), hierarchy.levels, self.threads
+        )
         self._costs = np.max([tiles.sizes for tiles in self._tiles], axis=0)
         self._most_substates = resources.max_memory // 32
 
@@ -69,26 +75,13 @@ class NumbaBlocks:
     def posteriors(
         self, forest: Forest, level: int, words: Words, threshold: float
     ) -> tuple[Floats, Floats]:
-        return self._weigh(forest, level, words, False, threshold)
+        tiles, totals = self._tiles[level], np.empty(len(forest.roots) - 1)
+        scores, found = make_scores(tiles, forest), np.zeros(len(forest.edges), np.float32)
+        find_posteriors(tiles, forest, words, scores, self._scaled, threshold, totals, found)
+        return totals, found
 
     def viterbi(self, forest: Forest, level: int, words: Words) -> tuple[Floats, Booleans]:
-        totals, found = self._weigh(forest, level, words, True, 0.0)
-        return totals, found > 0
-
-    def _weigh(
-        self, forest: Forest, level: int, words: Words, best: bool, threshold: float
-    ) -> tuple[Floats, Floats]:
-        tiles, items = self._tiles[level], len(forest.items)
-        places = offsets_of(tiles.sizes[forest.items[:, SYMBOL]])[forest.roots]
-        size = RESERVED + int(np.diff(places).max())
-        scores = Scores(
-            np.zeros(items + 1, np.int64),
-            np.zeros(items + 1, np.int32),
-            aligned_empty(size, np.float32),
-            aligned_empty(size, np.float32),
-        )
-        scores.inside[:RESERVED] = scores.outside[:RESERVED] = 0
-        scores.inside[0] = 1
-        totals, found = np.empty(len(forest.roots) - 1), np.zeros(len(forest.edges), np.float32)
-        weigh_edges(tiles, forest, words, scores, self._scaled, best, threshold, totals, found)
-        return totals, found
+        tiles, totals = self._tiles[level], np.empty(len(forest.roots) - 1)
+        scores, chosen = make_scores(tiles, forest), np.zeros(len(forest.edges), bool)
+        find_best(tiles, forest, words, scores, self._scaled, totals, chosen)
+        return totals, chosen

@@ -26,31 +26,24 @@ from torchcky.grammar.arrays import Integers
 
 _ITEMS, _EDGES, _COST = range(3)
 """The places in `used` of the items and edges so far, and of the room that the items take."""
+_NO_CHILD = np.int64(NO_ITEM)
 
 
 @inline
-def _add_item(
-    forest: Forest, used: Integers, first: int, width: int, symbol: int, layer: int
-) -> int:
-    """Like `_add_edge`, it counts on past the end of the forest but writes no further."""
-    item = min(used[_ITEMS], len(forest.items) - 1)
-    poke(forest.items, 4 * item, first)
-    poke(forest.items, 4 * item + 1, width)
-    poke(forest.items, 4 * item + 2, symbol)
-    poke(forest.items, 4 * item + 3, layer)
-    poke(forest.offsets, item, used[_EDGES])
-    used[_ITEMS] += 1
+def _append(table: Integers, used: Integers, counter: int, row: tuple[int, ...]) -> int:
+    """Adds an item or an edge. It counts on past the end of the table, but writes no further."""
+    place = min(peek(used, counter), len(table) - 1)
+    for column in range(len(row)):
+        poke(table, len(row) * place + column, row[column])
+    poke(used, counter, peek(used, counter) + 1)
+    return place
+
+
+@inline
+def _add_item(forest: Forest, used: Integers, row: tuple[int, int, int, int]) -> int:
+    item = _append(forest.items, used, _ITEMS, row)
+    poke(forest.offsets, item, peek(used, _EDGES))
     return item
-
-
-@inline
-def _add_edge(forest: Forest, used: Integers, rule: int, left: int, right: int) -> None:
-    """Children are places in `Chart.numbers` for now, as they are yet to become items."""
-    edge = min(used[_EDGES], len(forest.edges) - 1)
-    poke(forest.edges, 3 * edge, rule)
-    poke(forest.edges, 3 * edge + 1, left)
-    poke(forest.edges, 3 * edge + 2, right)
-    used[_EDGES] += 1
 
 
 @step
@@ -81,7 +74,7 @@ def _expand_unary(
             poke(
                 chart.numbers,
                 2 * place + 1,
-                _add_item(forest, used, first + lane, width, symbol, 1),
+                _add_item(forest, used, (first + lane, width, symbol, np.int64(1))),
             )
             ratio = peek(chart.mass, place) / peek(chart.top, place)
             for rule in range(begin - 1, end):
@@ -92,7 +85,7 @@ def _expand_unary(
                 below = row + child * stride + lane
                 share = ratio * weight * peek(chart.plain, below)
                 if share > threshold:
-                    _add_edge(forest, used, number, 2 * below, NO_ITEM)
+                    _append(forest.edges, used, _EDGES, (number, 2 * below, _NO_CHILD))
                     slot = child * SPANS + lane
                     poke(chart.plain_mass, slot, peek(chart.plain_mass, slot) + share)
     return used[_ITEMS] > before
@@ -112,7 +105,7 @@ def _add_splits(
 ) -> None:
     binary, top, mass = rules.binary, chart.top, chart.mass
     left, right = peek(binary.children, 2 * rule), peek(binary.children, 2 * rule + 1)
-    ratio *= peek(binary.weights, rule)
+    number, ratio = np.int64(peek(binary.numbers, rule)), ratio * peek(binary.weights, rule)
     begin = 1 if rules.is_wide[right] else width - 1
     for split in range(begin, width if rules.is_wide[left] else 2):
         row, stride = row_of(rules, chart, split, word)
@@ -122,7 +115,7 @@ def _add_splits(
         factor = peek(chart.factors, split * SPANS + (word & (SPANS - 1)))
         share = peek(top, one) * factor * peek(top, other) * ratio
         if share > threshold:
-            _add_edge(forest, used, peek(binary.numbers, rule), 2 * one + 1, 2 * other + 1)
+            _append(forest.edges, used, _EDGES, (number, 2 * one + 1, 2 * other + 1))
             poke(mass, one, peek(mass, one) + share)
             poke(mass, other, peek(mass, other) + share)
 
@@ -163,9 +156,13 @@ def _expand_plain(
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
             word, place = first + lane, row + symbol * stride + lane
-            poke(chart.numbers, 2 * place, _add_item(forest, used, word, width, symbol, 0))
+            poke(
+                chart.numbers,
+                2 * place,
+                _add_item(forest, used, (word, width, symbol, np.int64(0))),
+            )
             if width == 1:
-                _add_edge(forest, used, WORD, NO_ITEM, NO_ITEM)
+                _append(forest.edges, used, _EDGES, (np.int64(WORD), _NO_CHILD, _NO_CHILD))
             ratio = peek(chart.plain_mass, symbol * SPANS + lane) / peek(chart.plain, place)
             for hit in range(hits):
                 if peek(chart.hits, hit) >> lane & 1:
@@ -215,6 +212,7 @@ def seed_forest(
             used[_ITEMS], used[_EDGES], floor = items, edges, np.float32(max(4 * floor, 1e-12))
             for place in range(row + len(rules.order) * stride):
                 poke(chart.mass, place, 0)
+        # Edges came before their children were items, and hold places in `numbers` until now.
         for edge in range(edges, used[_EDGES]):
             for side in (LEFT, RIGHT):
                 place = peek(forest.edges, 3 * edge + side)

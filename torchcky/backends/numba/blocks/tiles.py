@@ -3,22 +3,24 @@
 Training leaves few of those pairs alive, while smoothing spreads each over the parent's substates.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torchcky.backends.numba.vectors import aligned_empty
+from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.grammar.projection import Level
 
-NARROW, MEDIUM, WIDE = 4, 8, 16
+NARROW, WIDE = 8, 16
 
 
 class Tiles(NamedTuple):
     """A panel holds the tiles of one base rule for one vector of the parent's substates."""
 
     sizes: Integers
-    """[symbol]: its substates, padded to one narrow or medium vector or to several wide ones."""
+    """[symbol]: its substates, padded to one narrow vector or to whole wide ones."""
     columns: Integers
     """[symbol + 1]: see `Level.columns`."""
     rule_panels: Integers
@@ -30,23 +32,25 @@ class Tiles(NamedTuple):
     weights: Floats
 
 
-def make_tiles(level: Level, rules: Integers) -> Tiles:
-    lanes = np.select(
-        [level.substates <= NARROW, level.substates <= MEDIUM], [NARROW, MEDIUM], WIDE
-    )
+def make_tiles(rules: Integers, level: Level) -> Tiles:
+    lanes = np.where(level.substates <= NARROW, NARROW, WIDE)
     sizes = -(-level.substates // lanes) * lanes
     parent, left, right = level.parts
-    bits = int(level.substates.max()).bit_length()
+    most = int(level.substates.max())
+    shape = len(rules), -(-most // WIDE), 2 * most, most
+    if math.prod(shape) >= 1 << 63:
+        raise InputError(f"{most:,} symbols share a label, too many for coarse-to-fine search")
     # By diagonals, so that successive tiles add to different substates of both children.
-    keys = (level.rules.astype(np.int64) << bits | parent // WIDE) << bits + 1 | left + right
-    keys, owners = np.unique(keys << bits | left, return_inverse=True)
-    lefts, diagonals = keys & (1 << bits) - 1, keys >> bits & (2 << bits) - 1
-    panel_keys, tile_counts = np.unique(keys >> 2 * bits + 1, return_counts=True)
-    panel_rules, vectors = panel_keys >> bits, panel_keys & (1 << bits) - 1
+    keys = np.ravel_multi_index((level.rules, parent // WIDE, left + right, left), shape)
+    keys, owners = np.unique(keys, return_inverse=True)
+    panel_keys, within = np.divmod(keys, shape[2] * most)
+    diagonals, lefts = np.divmod(within, most)
+    panel_keys, tile_counts = np.unique(panel_keys, return_counts=True)
+    panel_rules, vectors = np.divmod(panel_keys, shape[1])
     starts = offsets_of(np.repeat(lanes[rules[panel_rules, 0]], tile_counts))
     weights = aligned_empty(int(starts[-1]), np.float32)
     weights[:] = 0
-    weights[starts[owners] + parent % WIDE] = level.probabilities
+    weights[starts.take(owners) + (parent & WIDE - 1)] = level.probabilities
     first_tiles = offsets_of(tile_counts)
     panels = [first_tiles, starts[first_tiles], np.append(vectors * WIDE, 0)]
     return Tiles(

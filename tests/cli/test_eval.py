@@ -155,6 +155,12 @@ def test_a_malformed_tree_is_located(score):
     assert score(OWLS * 2, OWLS + "(S (N ) (V hunt))").is_refusal("predicted:2: the node (N )")
 
 
+@pytest.mark.parametrize("parameters", [None, COLLINS], ids=["default", "evalb"])
+def test_an_absurdly_deep_tree_is_refused(score, parameters):
+    deep = "(S " * 100_001 + "(N owls)" + ")" * 100_001
+    assert score(OWLS, deep, parameters=parameters).is_refusal("predicted:1: ")
+
+
 def test_mistakes_in_a_parameter_file(score):
     assert "prm:11: unknown keyword" in score(OWLS, OWLS, parameters=COLLINS + "COLOUR 1").errors
     assert score(OWLS, OWLS, parameters="\nCUTOFF_LEN forty").is_refusal("prm:2: CUTOFF_LEN")

@@ -177,6 +177,12 @@ def test_huge_and_endless_counts(parse, parse_json):
     assert parse("ko", "--count", grammar=cyclic).lines == ["(S ko)\tendless"]
 
 
+def test_a_word_among_children_is_tagged_by_its_phrase(parse):
+    grammar = "S -> 'if' C 'then' C\nC -> 'ko'"
+    outcome = parse("if ko then ko", "--format", "tagged", "--kbest", 1, grammar=grammar)
+    assert outcome.output.split("\t")[::2] == ["if/S ko/C then/S ko/C", "if/S ko/C then/S ko/C\n"]
+
+
 def test_the_start_symbol(parse):
     assert parse("owls", "--start", "N").lines == ["(N owls)"]
     assert parse("owls", "--start", "Z").is_refusal("'Z'")

@@ -12,11 +12,11 @@ import click
 
 from torchcky.cli.options import encoding_option
 from torchcky.errors import InputError
-from torchcky.files.reading import is_standard_stream, read_lines
+from torchcky.files.reading import is_standard_stream
 from torchcky.files.writing import open_stream
 from torchcky.trees import scoring
 from torchcky.trees.evalb import report
-from torchcky.trees.evalb.comparison import Comparison, TooManyErrors
+from torchcky.trees.evalb.comparison import Comparison, TooManyErrors, read_tree_lines
 from torchcky.trees.evalb.parameters import read_parameters
 from torchcky.trees.pairing import paired_trees
 from torchcky.trees.scoring import Totals
@@ -105,7 +105,7 @@ def _score_as_evalb(
 ) -> None:
     parameters = read_parameters(param, encoding)
     # Read first, so that a missing or corrupt file prints no part of a report.
-    files = [list(read_lines(path, encoding)) for path in (gold, predicted)]
+    files = [read_tree_lines(path, encoding) for path in (gold, predicted)]
     scores = Comparison(parameters, partial(click.echo, err=True)).scores(*files)
     try:
         if as_json:

@@ -10,7 +10,7 @@ from torchcky.cli import options
 from torchcky.cli.progress import Reporter
 from torchcky.corpus.job import Job
 from torchcky.corpus.records import FORMATS
-from torchcky.search.settings import DECODERS, SEARCHES, Settings
+from torchcky.search.settings import BOUNDS, DECODERS, SEARCHES, Settings
 
 _COUNT = click.IntRange(1, 2**31 - 1)
 
@@ -63,13 +63,13 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
 @click.option(
     "--beam-margin",
     metavar="NATS",
-    type=click.FloatRange(min=0),
+    type=click.FloatRange(min=0, min_open=True),
     callback=_finite,
     help="How far below a cell's best item a beam reaches.",
 )
 @click.option(
     "--bound",
-    type=click.Choice(["best", "context"]),
+    type=click.Choice(BOUNDS),
     default=Settings.bound,
     show_default=True,
     help="The outside bound of iterative and agenda search.",

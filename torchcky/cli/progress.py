@@ -73,7 +73,7 @@ class Reporter:
             self._may_hint = False
             _log.warning("%s: punctuation is attached to words; raw text needs --tokenize", name)
         for line, warning in answers.warnings[: max(0, MOST_WARNINGS - self._warnings)]:
-            _log.warning("%s:%d: %s", name, line, warning)
+            _log.warning("%s:%d: %.300s", name, line, warning)
         self._warnings += len(answers.warnings)
         self._lines += len(window.lines)
         if self._bar is not None:

@@ -2,11 +2,12 @@
 
 import json
 import math
+import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from decimal import Decimal
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-from torchcky.trees.escaping import escape
 from torchcky.trees.normalise import ROOT_LABELS
 from torchcky.trees.tree import Tree
 
@@ -16,10 +17,12 @@ if TYPE_CHECKING:
 FORMATS = ("ptb", "jsonl", "tagged")
 ENDLESS = "endless"
 
+_TAG = re.compile(r"\(([^ ()]+) [^ ()]+\)")
 _json: Callable[[object], str] = json.JSONEncoder(ensure_ascii=False).encode
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Layout:
     """How answers are written, and which of the extra results they show."""
 
     format: str = "ptb"
@@ -33,7 +36,7 @@ class Layout(NamedTuple):
             return self._record(line, parse)
         if not parse.tokens:
             return ""
-        tree = self._brackets(parse.brackets or "") if self.format == "ptb" else _tagged(parse.tree)
+        tree = self._show(parse.brackets or "", parse.tokens)
         if self.inside or self.count or self.kbest:
             return "\t".join([tree, *self._columns(parse)])
         return tree
@@ -42,11 +45,15 @@ class Layout(NamedTuple):
         """The answer to a line that was too long to be read."""
         if self.format != "jsonl":
             return ""
-        record = dict(line=line, tokens=[], tree=None, status="too_long", logprob=None, edges=0)  # noqa: C408
-        extras = {"inside": None, "count": None, "kbest": []}
-        return _json(record | {key: extras[key] for key in extras if getattr(self, key)})
+        record = {"line": line, "tokens": [], "tree": None, "status": "too_long"}
+        extras = {"inside": None, "count": None, "kbest": ()}
+        asked = {name: value for name, value in extras.items() if getattr(self, name)}
+        return _json({**record, "logprob": None, "edges": 0, **asked})
 
-    def _brackets(self, text: str) -> str:
+    def _show(self, text: str, tokens: list[str]) -> str:
+        """A bracketed tree as this layout prints it."""
+        if self.format == "tagged":
+            return " ".join(map("/".join, zip(tokens, _tags(text, len(tokens)), strict=False)))
         if not self.unlabelled_root:
             return text
         label, _, children = text[1:-1].partition(" ")
@@ -67,16 +74,14 @@ class Layout(NamedTuple):
     def _ranked(self, parse: "Parse") -> list[tuple[str, float]]:
         from torchcky.search.results import ranked_brackets
 
-        if self.format == "tagged":
-            return [(_tagged(tree), logprob) for tree, logprob in parse.kbest or ()]
-        return [(self._brackets(text), logprob) for text, logprob in ranked_brackets(parse)]
+        return [(self._show(text, parse.tokens), score) for text, score in ranked_brackets(parse)]
 
     def _record(self, line: int, parse: "Parse") -> str:
         # Put together as text, since the json module refuses integers of over 4,300 digits.
         brackets = parse.brackets
         record = (
             f'{{"line": {line}, "tokens": {_json(parse.tokens)}, '
-            f'"tree": {_json(brackets and self._brackets(brackets))}, "status": "{parse.status}", '
+            f'"tree": {_json(brackets and self._show(brackets, parse.tokens))}, "status": "{parse.status}", '
             f'"logprob": {_json(_finite(parse.logprob))}, "edges": {parse.edges}'
         )
         if self.inside:
@@ -102,6 +107,7 @@ def _count(count: float | None) -> str | None:
     return ENDLESS if count == math.inf else str(Decimal(int(count)))
 
 
-def _tagged(tree: Tree | None) -> str:
-    pairs = tree.tagged() if tree else ()
-    return " ".join([f"{word}/{escape(tag).rstrip()}" for word, tag in pairs])
+def _tags(text: str, length: int) -> list[str]:
+    """Only where some word has no tag to itself is it worth building the tree."""
+    tags = _TAG.findall(text)
+    return tags if len(tags) == length else [tag for _, tag in Tree.from_string(text).tagged()]

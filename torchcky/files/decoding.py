@@ -25,7 +25,7 @@ _MOST_WARNINGS = 20
 # Bytes that fail to decode travel as lone surrogates until their line is whole.
 _UNDECODED = re.compile("[\ud800-\udfff]")
 _MARK_UNDECODED = "torchcky.mark"
-codecs.register_error(_MARK_UNDECODED, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+codecs.register_error(_MARK_UNDECODED, lambda error: ("\udcff", error.end))
 
 # cp1252 is Latin-1 with printable characters for most control codes; the other five stay as is.
 _CP1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]

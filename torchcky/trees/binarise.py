@@ -36,7 +36,7 @@ def binarise(tree: Tree, vertical: int = 2, horizontal: int | None = 2) -> Tree:
     if vertical < 1 or (horizontal is not None and horizontal < 0):
         raise InputError("the vertical order starts at 1, and the horizontal order at 0")
     root = Tree(quote_label(tree.label), ())
-    stack = [(tree, root, (root.label,))]
+    stack: list[tuple[Tree, Tree, tuple[str, ...]]] = [(tree, root, (root.label,))]
     while stack:
         source, copy, lineage = stack.pop()
         ancestors = lineage[: vertical - 1]

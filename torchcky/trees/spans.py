@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from torchcky.trees.brackets import MAX_DEPTH
 from torchcky.trees.normalise import EMPTY_TAG, category
 from torchcky.trees.tree import Tree, is_tag
 
@@ -56,10 +57,12 @@ def _read_piece(text: str) -> tuple[str, str | None, int] | None:
 
 
 def scan_spans(line: str) -> Spans | None:
-    """`spans_of` the tree on a line, three times as fast for not building it.
+    """`spans_of` the tree on a line, sooner for not building it.
 
     None unless the line is just one well-formed phrase with a tag over each word.
     """
+    if line.count("(") > MAX_DEPTH:
+        return None
     before, *pieces = line.split("(")
     words, tags, phrases = spans = Spans([], [], [])
     stack: list[list] = []

@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import zip_longest
 
+from torchcky.errors import InputError
+from torchcky.files.reading import Source, name_of, read_lines
+from torchcky.trees.brackets import MAX_DEPTH
 from torchcky.trees.evalb.parameters import Parameters
 from torchcky.trees.scoring import Bracket, Score, count_crossing
 
@@ -60,6 +63,15 @@ class _Sentence:
 @lru_cache(maxsize=4096)
 def _cut(label: str) -> str:
     return label.partition("-")[0].partition("=")[0]
+
+
+def read_tree_lines(path: Source, encoding: str | None) -> list[str]:
+    lines = list(read_lines(path, encoding))
+    for number, line in enumerate(lines, 1):
+        if line.count("(") > MAX_DEPTH:
+            cause = f"the line is over the limit of {MAX_DEPTH:,} brackets"
+            raise InputError(cause, name_of(path), number)
+    return lines
 
 
 class Comparison:

@@ -60,6 +60,8 @@ def read_parameters(path: Source, encoding: str | None = None) -> Parameters:
         understood = True
     if ignored and not understood:
         raise InputError(f"not an EVALB parameter file: {ignored[0][1]}", name, ignored[0][0])
+    if not understood:
+        _log.warning("%s: the file sets nothing, so EVALB's defaults apply", name)
     for number, cause in ignored:
         _log.warning("%s:%d: %s", name, number, cause)
     return parameters

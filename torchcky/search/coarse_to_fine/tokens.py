@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,10 +40,11 @@ class Tokens:
 
 
 class _LevelLexicon:
-    def __init__(self, level: Level, probabilities: Floats, classes: Integers) -> None:
+    def __init__(self, level: Level, probabilities: Floats) -> None:
         lexicon, columns = level.lexicon, level.columns
         symbols = state_symbols(level.substates)[level.tag_states]
         tag_columns = columns[symbols] + level.tag_states - state_offsets(level.substates)[symbols]
+        self._lexicon = lexicon
         self.items = (
             lexicon.offsets.astype(np.int64, copy=False),
             lexicon.item_tags.astype(np.int32, copy=False),
@@ -51,16 +53,18 @@ class _LevelLexicon:
         )
         self.tags = tag_columns.astype(np.int32), level.tag_weights
         self.symbols = state_symbols(np.diff(columns))
-        _, items = lexicon.items_of(classes)
+        """[column]"""
+
+    @cached_property
+    def unknown(self) -> Floats:
+        """[column]: the sum of the scores of all unknown-word classes."""
+        lexicon, (columns, weights) = self._lexicon, self.tags
+        words = lexicon.words if lexicon.unknown != "none" else ()
+        classes = [entry for entry, word in enumerate(words) if word[:4] in ("UNK", "UNK-")]
+        _, items = lexicon.items_of(np.array(classes, np.int64))
         tags = lexicon.item_tags[items]
-        scores = probabilities[items] * level.tag_weights[tags]
-        self.unknown = np.bincount(tag_columns[tags], scores, columns[-1]).astype(np.float64)
-
-
-def _class_entries(lexicon: Lexicon) -> Integers:
-    words = lexicon.words if lexicon.unknown != "none" else ()
-    found = [entry for entry, word in enumerate(words) if word[:4] in ("UNK", "UNK-")]
-    return np.array(found, np.int64)
+        scores = np.exp(lexicon.weights[items]) * weights[tags]
+        return np.bincount(columns[tags], scores, len(self.symbols)).astype(np.float64)
 
 
 class Scorer:
@@ -68,14 +72,13 @@ class Scorer:
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._vocabularies: list[Lexicon] = []
-        self._classes: list[Integers] = []
         self._levels: list[tuple[int, _LevelLexicon]] = []
         probabilities: dict[Lexicon, Floats] = {}
         for level in hierarchy.levels:
             if level.lexicon not in probabilities:
                 probabilities[level.lexicon] = np.exp(level.lexicon.weights, dtype=np.float64)
             vocabulary = self._vocabulary_of(level.lexicon)
-            scores = _LevelLexicon(level, probabilities[level.lexicon], self._classes[vocabulary])
+            scores = _LevelLexicon(level, probabilities[level.lexicon])
             self._levels.append((vocabulary, scores))
         labels = hierarchy.labels
         self._tags = {labels[symbol]: symbol for symbol in self._levels[0][1].symbols.tolist()}
@@ -90,7 +93,6 @@ class Scorer:
             ):
                 return number
         self._vocabularies.append(lexicon)
-        self._classes.append(_class_entries(lexicon))
         return len(self._vocabularies) - 1
 
     def encode(
@@ -112,7 +114,8 @@ class Scorer:
         vocabulary, lexicon = self._levels[level]
         size, offsets = len(lexicon.symbols), tokens.offsets
         scores, scales = np.empty((offsets[-1], size), np.float32), np.empty(offsets[-1])
-        entries, floor = tokens.entries[vocabulary], smoothing * lexicon.unknown
+        entries = tokens.entries[vocabulary]
+        floor = smoothing * lexicon.unknown if smoothing else np.zeros(size)
         score_tokens(entries, lexicon.items, lexicon.tags, floor, np.empty(size), scores, scales)
         if len(tagged := np.flatnonzero(tokens.tags != _ANY_TAG)):
             allowed = self._label_numbers[lexicon.symbols] == tokens.tags[tagged, None]

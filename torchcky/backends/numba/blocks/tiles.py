@@ -3,14 +3,12 @@
 Training leaves few of those pairs alive, while smoothing spreads each over the parent's substates.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torchcky.backends.numba.vectors import aligned_empty
-from torchcky.errors import InputError
-from torchcky.grammar.arrays import Floats, Integers, offsets_of
+from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
 from torchcky.grammar.projection import Level
 
 NARROW, WIDE = 8, 16
@@ -32,32 +30,45 @@ class Tiles(NamedTuple):
     weights: Floats
 
 
+def _distinct(keys: Integers, bound: int) -> tuple[Integers, Integers]:
+    """As `np.unique` with the inverse, but without sorting where a table of all keys is small."""
+    if bound > 16 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    present, numbers = np.zeros(bound, bool), np.empty(bound, np.int32)
+    present[keys] = True
+    distinct = np.flatnonzero(present)
+    numbers[distinct] = np.arange(len(distinct), dtype=np.int32)
+    return distinct, numbers.take(keys)
+
+
 def make_tiles(rules: Integers, level: Level) -> Tiles:
     lanes = np.where(level.substates <= NARROW, NARROW, WIDE)
-    sizes = -(-level.substates // lanes) * lanes
-    parent, left, right = level.parts
-    most = int(level.substates.max())
-    shape = len(rules), -(-most // WIDE), 2 * most, most
-    if math.prod(shape) >= 1 << 63:
-        raise InputError(f"{most:,} symbols share a label, too many for coarse-to-fine search")
-    # By diagonals, so that successive tiles add to different substates of both children.
-    keys = np.ravel_multi_index((level.rules, parent // WIDE, left + right, left), shape)
-    keys, owners = np.unique(keys, return_inverse=True)
-    panel_keys, within = np.divmod(keys, shape[2] * most)
-    diagonals, lefts = np.divmod(within, most)
-    panel_keys, tile_counts = np.unique(panel_keys, return_counts=True)
-    panel_rules, vectors = np.divmod(panel_keys, shape[1])
-    starts = offsets_of(np.repeat(lanes[rules[panel_rules, 0]], tile_counts))
+    vectors = -(-level.substates // lanes)
+    # First every panel that could be, with a place for every tile that it could hold.
+    panel_rules, panel_vectors = expand_runs(np.zeros(len(rules), int), vectors[rules[:, 0]])
+    _, lefts, rights = np.append(level.substates, 1).astype(np.int64)[rules[panel_rules].T]
+    bounds, (parent, left, right) = offsets_of(lefts * rights), level.parts
+    panel = offsets_of(vectors[rules[:, 0]]).take(level.rules) + parent // WIDE
+    places = bounds.take(panel) + left * rights.take(panel) + right
+    places, owners = _distinct(places, bounds[-1])
+
+    counts = np.diff(np.searchsorted(places, bounds))
+    children = np.empty((len(places), 2), np.int32)
+    children[:, 0], children[:, 1] = np.divmod(
+        places - bounds[:-1].repeat(counts), rights.repeat(counts)
+    )
+    starts = offsets_of(lanes[rules[panel_rules, 0]].repeat(counts))
     weights = aligned_empty(int(starts[-1]), np.float32)
     weights[:] = 0
     weights[starts.take(owners) + (parent & WIDE - 1)] = level.probabilities
-    first_tiles = offsets_of(tile_counts)
-    panels = [first_tiles, starts[first_tiles], np.append(vectors * WIDE, 0)]
+    used = np.flatnonzero(counts)
+    first_tiles = offsets_of(counts[used])
+    panels = [first_tiles, starts[first_tiles], np.append(panel_vectors[used] * WIDE, 0)]
     return Tiles(
-        sizes.astype(np.int32),
+        (vectors * lanes).astype(np.int32),
         level.columns,
-        offsets_of(np.bincount(panel_rules, minlength=len(rules))).astype(np.int32),
+        offsets_of(np.bincount(panel_rules[used], minlength=len(rules))).astype(np.int32),
         np.stack(panels, axis=1).astype(np.int32),
-        np.stack([lefts, diagonals - lefts], axis=1).astype(np.int32),
+        children,
         weights,
     )

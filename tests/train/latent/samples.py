@@ -20,13 +20,12 @@ MIXED = [
 ]
 
 
-def agreeing_trees(count=300):
-    """Subject and verb agree in number, which no label shows."""
+def trees_with_case(count=300):
+    """Subjects and objects are different words, which no label shows."""
     choose = random.Random(1).choice
-    numbers = [(["owl", "fox", "cat"], ["hunts", "hides"]), (["owls", "mice"], ["hunt", "hide"])]
     return [
-        f"(S (NP (D the) (N {choose(nouns)})) (V {choose(verbs)}))"
-        for nouns, verbs in (choose(numbers) for _ in range(count))
+        f"(S (NP (N {choose(['we', 'they'])})) (VP (V see) (NP (N {choose(['us', 'them'])}))))"
+        for _ in range(count)
     ]
 
 

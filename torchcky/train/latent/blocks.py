@@ -62,6 +62,10 @@ class Counts:
     words: Floats
     """[tagged word, width]"""
 
+    @property
+    def tables(self) -> tuple[Floats, Floats, Floats]:
+        return self.blocks, self.margins, self.words
+
 
 @lean_kernel
 def add_blocks(

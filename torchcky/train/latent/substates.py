@@ -27,20 +27,24 @@ class Member:
         return len(self.ancestors) - 1
 
 
-def unsplit(treebank: Treebank) -> Member:
-    nodes, substates = treebank.nodes, np.ones(len(treebank.symbols) + 1, np.int64)
+def _no_counts(treebank: Treebank, substates: Integers) -> Counts:
     layout, width = Layout(substates[treebank.rules]), width_of(substates)
-    counts = Counts(
+    return Counts(
         layout,
         layout.zeros(),
         np.zeros((len(treebank.rules), 3, width), np.float32),
         np.zeros((len(treebank.tagged_words), width), np.float32),
     )
+
+
+def unsplit(treebank: Treebank) -> Member:
+    nodes, substates = treebank.nodes, np.ones(len(treebank.symbols) + 1, np.int64)
+    counts = _no_counts(treebank, substates)
     occurrences = np.bincount(nodes.rules[nodes.heights > 0])
-    counts.blocks[layout.offsets[:-1]] = occurrences
+    counts.blocks[counts.layout.offsets[:-1]] = occurrences
     counts.margins[:, :, 0] = occurrences[:, None]
     counts.words[:, 0] = np.bincount(nodes.rules[nodes.heights == 0])
-    return Member(substates, np.zeros((1, len(substates), width), np.int64), counts)
+    return Member(substates, np.zeros((1, len(substates), width_of(substates)), np.int64), counts)
 
 
 @lean_kernel
@@ -74,11 +78,11 @@ def _move_blocks(
 @lean_kernel
 def _move_rows(
     symbols: Integers,
+    sources: Integers,
+    targets: Integers,
     factors: Floats,
     old: Floats,
-    sources: Integers,
     new: Floats,
-    targets: Integers,
 ) -> None:
     for row, symbol in enumerate(symbols):
         for x in range(factors.shape[1]):
@@ -89,43 +93,29 @@ def _move_rows(
 def _move_counts(
     treebank: Treebank,
     old: Counts,
-    substates: Integers,
+    new: Counts,
     maps: tuple[Integers, Integers],
     factors: tuple[Floats, Floats],
-) -> Counts:
-    """Counts under other `substates`. The factors are for margins and words, on the finer side."""
+) -> None:
+    """Adds `old` to `new`. The factors are shaped like the margins and words of the finer one."""
     (sources, targets), (rule_factors, word_factors) = maps, factors
-    layout, width = Layout(substates[treebank.rules]), width_of(substates)
-    new = Counts(
-        layout,
-        layout.zeros(),
-        np.zeros((len(treebank.rules), 3, width), np.float32),
-        np.zeros((len(old.words), width), np.float32),
-    )
     _move_blocks(
         treebank.rules,
-        np.maximum(old.layout.sizes, layout.sizes),
+        np.maximum(old.layout.sizes, new.layout.sizes),
         rule_factors,
         (old.blocks, old.layout.shapes, old.layout.offsets, sources),
-        (new.blocks, layout.shapes, layout.offsets, targets),
+        (new.blocks, new.layout.shapes, new.layout.offsets, targets),
     )
-    for symbols, row_factors, before, after in (
+    for symbols, *tables in (
         (treebank.rules, rule_factors, old.margins, new.margins),
         (treebank.tagged_words[:, 1], word_factors, old.words, new.words),
     ):
-        _move_rows(
-            symbols.flatten(),
-            row_factors.reshape(-1, row_factors.shape[-1]),
-            before.reshape(-1, before.shape[-1]),
-            sources,
-            after.reshape(-1, width),
-            targets,
-        )
-    return new
+        rows = (table.reshape(-1, table.shape[-1]) for table in tables)
+        _move_rows(symbols.flatten(), sources, targets, *rows)
 
 
 def split(treebank: Treebank, member: Member, noise: float, random: np.random.Generator) -> Member:
-    """Substate i becomes 2i and 2i + 1. Each rule and word divides its counts a little unevenly."""
+    """Substate i becomes 2i and 2i + 1, between which each rule and word divides its counts."""
     substates = 2 * member.substates
     substates[[treebank.start, NOTHING]] = 1
     width = width_of(substates)
@@ -138,8 +128,9 @@ def split(treebank: Treebank, member: Member, noise: float, random: np.random.Ge
         shares[substates[symbols] == 1] = 1
         return (shares * exists[symbols]).astype(np.float32)
 
+    counts = _no_counts(treebank, substates)
     factors = draw_shares(treebank.rules), draw_shares(treebank.tagged_words[:, 1])
-    counts = _move_counts(treebank, member.counts, substates, (identity // 2, identity), factors)
+    _move_counts(treebank, member.counts, counts, (identity // 2, identity), factors)
     ancestors = np.concatenate([member.ancestors[:, :, identity[0] // 2], identity[None]])
     return Member(substates, ancestors, counts)
 
@@ -173,7 +164,8 @@ def merge(treebank: Treebank, member: Member, losses: Floats, share: float) -> M
 
     ones = exists.astype(np.float32)
     factors = ones[treebank.rules], ones[treebank.tagged_words[:, 1]]
-    counts = _move_counts(treebank, member.counts, substates, (identity, targets), factors)
+    counts = _no_counts(treebank, substates)
+    _move_counts(treebank, member.counts, counts, (identity, targets), factors)
     ancestors = np.zeros((len(member.ancestors), len(substates), width_of(substates)), np.int64)
     ancestors[:-1, survives.nonzero()[0], targets[survives]] = member.ancestors[:-1, survives]
     ancestors[-1] = np.arange(ancestors.shape[2])

@@ -110,7 +110,7 @@ class Trainer:
                     )
             # The counts that EM began with belong to no fold. At the end, this clears rounding.
             if epoch == 0 or is_last:
-                for table in (totals.blocks, totals.margins, totals.words):
+                for table in totals.tables:
                     table.fill(0)
                 for fold, part in parts.items():
                     _add_counts(totals, fold, part, 1.0)

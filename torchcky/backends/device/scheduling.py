@@ -17,6 +17,9 @@ _SHARE_OF_FREE = 0.8
 # Enough spans to fill the device, and few enough that a window of a corpus makes several parts.
 _MOST_TOKENS = 32768
 _MOST_TOKENS_ON_CPU = 1024
+_WORK_SHARE = 4
+# Larger buffers fall out of the cache, and the allocator maps them afresh each time.
+_MOST_WORK_ON_CPU = 1 << 24
 
 
 def memory_budget(device: torch.device, limit: int) -> int:
@@ -29,6 +32,12 @@ def memory_budget(device: torch.device, limit: int) -> int:
     else:
         return limit
     return min(limit, int(_SHARE_OF_FREE * free))
+
+
+def work_within(budget: int, device: torch.device) -> int:
+    """How many of a budget of scores go to work buffers, and not to charts."""
+    share = budget // _WORK_SHARE
+    return min(share, _MOST_WORK_ON_CPU) if device.type == "cpu" else share
 
 
 def plan_parts(

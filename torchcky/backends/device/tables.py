@@ -51,6 +51,8 @@ class Tables:
     """[row of the first layer, pair]"""
     links: Matrix
     """[row, row]"""
+    link_entries: Integers
+    """[link]: its entry in the `UnaryTable`, or -1 if it stands for no unary rule."""
     link_offsets: Integers
     """[link + 1]: a link's run of `link_symbols`."""
     link_symbols: Integers
@@ -59,6 +61,8 @@ class Tables:
     """One for each rule. Children are pairs."""
     unary_uses: Uses
     """One for each round and rule. Children are rows."""
+    node_rows: Integers
+    """[2, use]: rows whose outside and inside scores, multiplied, count a symbol's nodes."""
 
     @property
     def row_count(self) -> int:
@@ -74,7 +78,14 @@ class Tables:
 def build_tables(grammar: Grammar, semiring: Semiring, unrolled: bool) -> Tables:
     """`unrolled` gives each link of a unary chain a layer, in which it can meet a span score."""
     table = (unroll_unaries if unrolled else close_unaries)(grammar, semiring)
-    symbol_count, chained = len(grammar.symbols), np.unique(grammar.unary)
+    return layered_tables(grammar, table, np.unique(grammar.unary), unrolled)
+
+
+def layered_tables(
+    grammar: Grammar, table: UnaryTable, chained: Integers, unrolled: bool
+) -> Tables:
+    """The symbols `chained`, which include all those of `table`, get a row in each later layer."""
+    symbol_count = len(grammar.symbols)
     later_layers = 0 if len(chained) == 0 else table.rounds + unrolled
     bounds = offsets_of(np.array([symbol_count] + [len(chained)] * later_layers)).tolist()
     row_symbols = np.concatenate([np.arange(symbol_count), np.tile(chained, later_layers)])
@@ -90,7 +101,7 @@ def build_tables(grammar: Grammar, semiring: Semiring, unrolled: bool) -> Tables
     # The rows that each round writes and reads.
     upper, lower = rows[1 + unrolled :], rows[int(unrolled) : -1]
     links, link_entries = _links(table, rows[1:, chained], chained, upper, lower, bounds[-1])
-    # Under the closure, a rule lies between all the chains above it and all those below.
+    # Under the closure, a rule or a node lies between all the chains above it and all those below.
     above, below = (upper, lower) if unrolled else (rows[:1], rows[-1:])
     return Tables(
         [slice(*ends) for ends in pairwise(bounds)],
@@ -104,6 +115,7 @@ def build_tables(grammar: Grammar, semiring: Semiring, unrolled: bool) -> Tables
         grammar.lexicon.tags.astype(np.int64),
         Matrix.from_entries(parents, rule_pairs, grammar.binary_weights, symbol_count),
         links,
+        link_entries,
         *_link_symbols(table, link_entries),
         Uses(parents, rule_pairs, grammar.binary_weights),
         Uses(
@@ -111,6 +123,7 @@ def build_tables(grammar: Grammar, semiring: Semiring, unrolled: bool) -> Tables
             below[:, grammar.unary[:, 1]].ravel(),
             np.tile(grammar.unary_weights, len(above)),
         ),
+        np.tile(np.flatnonzero(scored), (2, 1)) if unrolled else rows[[0, -1]],
     )
 
 
@@ -151,7 +164,7 @@ def _links(
     """The links, and each one's entry in `table`.
 
     Each row of `copies` [later layer, chained symbol] has first a link to its own symbol in the
-    first layer, whose entry is -1: it stands for no unary rule.
+    first layer.
     """
     rounds = len(upper)
     parents = np.concatenate([copies.ravel(), upper[:, table.parents].ravel()])

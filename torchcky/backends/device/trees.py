@@ -9,7 +9,7 @@ links that lead from that row down to the first layer, padded with `NO_LINK`.
 import numpy as np
 
 from torchcky.backends.device.tables import Tables
-from torchcky.backends.protocol import NO_NODES, Derivation
+from torchcky.backends.protocol import Derivation, as_derivations
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
 
 ROW, REACH, WIDTH, LINKS = range(4)
@@ -32,10 +32,4 @@ def expand_trees(
     nodes[~below_top, 0] = tables.row_symbols[places[:, ROW]]
     nodes[below_top, 0] = tables.link_symbols[chain_items]
     nodes[node_offsets[1:] - 1, 1] = np.where(places[:, WIDTH] > 1, 2, 0)
-    bounds = node_offsets[offsets_of(place_counts)].tolist()
-    return [
-        Derivation(nodes[start:stop] if stop > start else NO_NODES, score, edge_count)
-        for start, stop, score, edge_count in zip(
-            bounds[:-1], bounds[1:], scores.tolist(), edges.tolist(), strict=True
-        )
-    ]
+    return as_derivations(nodes, node_offsets[offsets_of(place_counts)], scores, edges)

@@ -16,6 +16,7 @@ from torchcky.backends.device.scheduling import (
     memory_budget,
     plan_parts,
     run_parts,
+    work_within,
     working_on,
 )
 from torchcky.backends.device.spans import Spans
@@ -23,7 +24,7 @@ from torchcky.backends.device.tables import Tables, build_tables
 from torchcky.backends.device.transfer import Download, placement_for
 from torchcky.backends.device.trees import expand_trees
 from torchcky.backends.protocol import Batch, Derivation, Expectations, Resources
-from torchcky.backends.torch.passes import count_expected, fill
+from torchcky.backends.torch.passes import NodeCounter, count_expected, fill, root_scores
 from torchcky.backends.torch.semirings import Arithmetic, Inside, Residues, Viterbi
 from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.arrays import Integers
@@ -36,9 +37,6 @@ _Kind = Semiring | int
 """A semiring, or the modulus to count by."""
 _Extra = Literal["nothing", "trees", "outside"]
 
-_WORK_SHARE = 4
-# Larger buffers fall out of the cache, and the allocator maps them afresh each time.
-_MOST_WORK_ON_CPU = 1 << 24
 _INDICES_PER_CELL = 16
 
 
@@ -62,7 +60,7 @@ class TorchBackend:
             edges = torch.zeros_like(spans.positions)
             chart = fill(steps, inputs, work, edges)
             edges = spans.sum_by_sentence(edges[None])[0]
-            download = Download(steps.trace(chart, spans), _totals(steps, chart, spans), edges)
+            download = Download(steps.trace(chart, spans), root_scores(steps, chart, spans), edges)
             members, lengths = spans.host_members.tolist(), spans.host_lengths
 
             def finish() -> None:
@@ -97,38 +95,43 @@ class TorchBackend:
 
     def expectations(self, batch: Batch) -> Expectations:
         (count, size), grammar = batch.entries.shape[:2], self.grammar
-        full = self._placement.full
-        if batch.channels is not None and batch.span_scores is None:
-            shape = count, size, size, int(batch.channels.max(initial=-1)) + 1
-            batch = replace(batch, span_scores=full([], 0.0).expand(shape))
-        span_scores = batch.span_scores if is_labelled(batch) else None
+        full, channels, channel_count = self._placement.full, batch.channels, 0
+        if batch.span_scores is not None:
+            channel_count = batch.span_scores.shape[-1]
+        elif channels is not None:
+            channel_count = int(channels.max(initial=-1)) + 1
         result = Expectations(
             full([count], 0.0),
             full((count, len(grammar.binary)), 0.0),
             full((count, len(grammar.unary)), 0.0),
             full((count, size, len(grammar.lexicon.tags)), 0.0),
-            None if span_scores is None else full(span_scores.shape, 0.0),
+            None if channels is None else full((count, size, size, channel_count), 0.0),
         )
 
         def job(steps: Steps, inputs: Inputs, work: int) -> None:
             spans = inputs.spans
             chart = fill(steps, inputs, work)
-            counts = count_expected(steps, inputs, chart, work)
-            _store(result.log_partition, _totals(steps, chart, spans), spans)
+            nodes = (
+                None if channels is None else NodeCounter(steps, inputs, channels, channel_count)
+            )
+            counts = count_expected(steps, inputs, chart, work, nodes)
+            _store(result.log_partition, root_scores(steps, chart, spans), spans)
             _store(result.binary, counts.binary, spans)
             if len(grammar.unary):
                 rounds = counts.unary.unflatten(0, (-1, len(grammar.unary)))
                 _store(result.unary, rounds.sum(0), spans)
             _store(result.tags, counts.tags, spans, spans.sentences, spans.positions)
-            if result.spans is not None and counts.gates is not None:
-                _store(result.spans, counts.gates[1:], spans, *spans.coordinates)
+            if result.spans is not None and nodes is not None:
+                _store(result.spans, nodes.counts, spans, *spans.coordinates)
 
         self._run(batch, "inside", job, "outside")
         return result
 
     def _sum(self, batch: Batch, kind: _Kind, totals: Tensor) -> Tensor:
         def job(steps: Steps, inputs: Inputs, work: int) -> None:
-            _store(totals, _totals(steps, fill(steps, inputs, work), inputs.spans), inputs.spans)
+            _store(
+                totals, root_scores(steps, fill(steps, inputs, work), inputs.spans), inputs.spans
+            )
 
         self._run(batch, kind, job, "nothing")
         return totals
@@ -138,19 +141,18 @@ class TorchBackend:
             batch = replace(batch, threshold=None)
         device, itemsize = self._placement.device, self._placement.dtype.itemsize
         budget = memory_budget(device, self.resources.max_memory) // itemsize
-        work = budget // _WORK_SHARE
         costs = self._costs(batch, self._tables_for(kind, batch), extra)
-        parts = plan_parts(batch.lengths, costs, budget - work, device)
+        parts = plan_parts(batch.lengths, costs, budget - work_within(budget, device), device)
 
         with working_on(device, self.resources.threads):
             run_parts(
                 parts,
-                lambda members: self._start(batch, members, kind, job, work),
-                lambda members: self._on_cpu._start(batch, members, kind, job, work),
+                lambda members: self._start(batch, members, kind, job, budget),
+                lambda members: self._on_cpu._start(batch, members, kind, job, budget),
             )
 
     def _start(
-        self, batch: Batch, members: Integers, kind: _Kind, job: _Job, work: int
+        self, batch: Batch, members: Integers, kind: _Kind, job: _Job, budget: int
     ) -> Finish | None:
         key = kind, is_labelled(batch)
         if key not in self._steps:
@@ -158,8 +160,7 @@ class TorchBackend:
             self._steps[key] = self._steps_type(tables, _arithmetic(kind), self._placement)
         steps = self._steps[key]
         spans = Spans(batch.entries, batch.lengths, members, self._placement)
-        if self._placement.device.type == "cpu":
-            work = min(work, _MOST_WORK_ON_CPU)
+        work = work_within(budget, self._placement.device)
         return job(steps, load_inputs(batch, spans, steps.tables, self._lexicon), work)
 
     def _tables_for(self, kind: _Kind, batch: Batch) -> Tables:
@@ -175,6 +176,8 @@ class TorchBackend:
         per_token = 8 * len(tables.tag_rows)
         if batch.span_scores is not None:
             per_cell += 4 * batch.span_scores.shape[-1]
+        elif batch.channels is not None:
+            per_cell += int(batch.channels.max(initial=-1)) + 1
         if batch.threshold is not None:
             per_token += 4 * len(tables.symbol_rows)
         if extra == "trees":
@@ -200,11 +203,6 @@ def _arithmetic(kind: _Kind) -> Arithmetic:
     if isinstance(kind, str):
         return Viterbi() if kind == "viterbi" else Inside()
     return Residues(kind)
-
-
-def _totals(steps: Steps, chart: Tensor, spans: Spans) -> Tensor:
-    """[sentence]: the start symbol's score over all the words."""
-    return chart[steps.tables.start_row][spans.roots]
 
 
 def _store(result: Tensor, values: Tensor, spans: Spans, *places: Tensor) -> None:

@@ -14,6 +14,7 @@ from torchcky.backends.device.inputs import Gates, Inputs
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.torch.semirings import finite
 from torchcky.backends.torch.steps import Steps
+from torchcky.grammar.arrays import Integers
 
 # Windows of a multiple of this many spans leave no lane idle, in a CPU's reductions or in a warp.
 _VECTOR = 32
@@ -28,8 +29,6 @@ class Counts(NamedTuple):
     """[round * rule, sentence]"""
     tags: Tensor
     """[tag, token]"""
-    gates: Tensor | None
-    """[gate, cell], if there are labelled span scores."""
 
 
 def fill(steps: Steps, inputs: Inputs, work: int, edges: Tensor | None = None) -> Tensor:
@@ -43,7 +42,7 @@ def fill(steps: Steps, inputs: Inputs, work: int, edges: Tensor | None = None) -
     if gates is not None:
         gates = Gates(semiring.lift(gates.scores), gates.of_rows)
     chart = tag_scores.new_empty((steps.tables.row_count, spans.cell_count))
-    for window in _windows(steps, spans, range(1, spans.longest + 1), work):
+    for window in windows_of(steps, spans, range(1, spans.longest + 1), work):
         scores, first_gates = chart[:, window.cells], _gates_of(gates, first_layer, window)
         if window.width == 1:
             words = tag_scores[:, window.tokens]
@@ -59,6 +58,11 @@ def fill(steps: Steps, inputs: Inputs, work: int, edges: Tensor | None = None) -
     return chart
 
 
+def root_scores(steps: Steps, chart: Tensor, spans: Spans) -> Tensor:
+    """[sentence]: the start symbol's score over all the words."""
+    return chart[steps.tables.start_row][spans.roots]
+
+
 def _apply_rules(steps: Steps, pairs: Tensor, parents: Tensor, gates: Gates | None) -> None:
     steps.multiply(steps.sparse_rules, pairs, parents, gates)
     for block in steps.dense_rules:
@@ -66,20 +70,40 @@ def _apply_rules(steps: Steps, pairs: Tensor, parents: Tensor, gates: Gates | No
         parents[block.rows] = block(pairs) + gate
 
 
-def count_expected(steps: Steps, inputs: Inputs, chart: Tensor, work: int) -> Counts:
+class NodeCounter:
+    """Sums the expected nodes over each span by channel, into `counts` [channel, cell]."""
+
+    def __init__(self, steps: Steps, inputs: Inputs, channels: Integers, count: int) -> None:
+        tables, placement = steps.tables, steps.placement
+        self._gates, self._rows = inputs.gates, placement.indices(tables.node_rows)
+        of_uses = placement.indices(channels[tables.row_symbols[tables.node_rows[0]]])
+        self._members = (placement.arange(0, count)[:, None] == of_uses).to(placement.dtype)
+        self.counts = placement.full((count, inputs.spans.cell_count), 0.0)
+
+    def count(self, inner: Tensor, outer: Tensor, window: Window) -> None:
+        above = outer[self._rows[0]]
+        if self._gates is not None:
+            # The inside score includes the gate as well.
+            scores, of_rows = self._gates
+            above -= finite(scores[:, window.cells])[of_rows[self._rows[0]]]
+        self.counts[:, window.cells] = self._members @ above.add_(inner[self._rows[1]]).exp_()
+
+
+def count_expected(
+    steps: Steps, inputs: Inputs, chart: Tensor, work: int, nodes: NodeCounter | None
+) -> Counts:
     """Runs the steps of an inside `chart` backwards, each with its matrix transposed.
 
     An outside score includes the item's own gate, and is divided by the sentence's total.
     """
     spans, tables, gates, full = inputs.spans, steps.tables, inputs.gates, steps.placement.full
     outside = torch.full_like(chart, -math.inf)
-    totals = chart[tables.start_row][spans.roots]
+    totals = root_scores(steps, chart, spans)
     outside[tables.start_row][spans.roots] = torch.where(totals > -math.inf, -totals, totals)
     binary_uses, unary_uses = steps.uses
     binary, unary = (full((len(uses[0]), spans.token_count), 0.0) for uses in steps.uses)
-    nodes = _NodeCounter(steps, gates) if gates is not None and len(gates.scores) > 1 else None
     layers = list(zip(tables.layers, steps.links_transposed, strict=True))
-    for window in _windows(steps, spans, range(spans.longest, 0, -1), work):
+    for window in windows_of(steps, spans, range(spans.longest, 0, -1), work):
         inner, outer = chart[:, window.cells], outside[:, window.cells]
         for layer, links in reversed(layers):
             layer_gates = _gates_of(gates, layer, window)
@@ -93,26 +117,11 @@ def count_expected(steps: Steps, inputs: Inputs, chart: Tensor, work: int) -> Co
             steps.multiply(steps.rules_transposed, outer, pairs)
             steps.spread(pairs, chart, outside, spans, window)
     tags = outside[steps.tag_rows, : spans.token_count].add_(inputs.tag_scores).exp_()
-    by_gate = None if nodes is None else nodes.counts
-    return Counts(spans.sum_by_sentence(binary), spans.sum_by_sentence(unary), tags, by_gate)
+    return Counts(spans.sum_by_sentence(binary), spans.sum_by_sentence(unary), tags)
 
 
-class _NodeCounter:
-    """Sums the expected nodes over each span by the gate that they pass."""
-
-    def __init__(self, steps: Steps, gates: Gates) -> None:
-        self._gates = gates
-        self.counts = torch.empty_like(gates.scores)
-        members = steps.placement.arange(0, len(gates.scores))[:, None] == gates.of_rows
-        self._members = members.to(self.counts.dtype)
-
-    def count(self, inner: Tensor, outer: Tensor, window: Window) -> None:
-        # Both scores include the gate.
-        gate = finite(self._gates.scores[:, window.cells])[self._gates.of_rows]
-        self.counts[:, window.cells] = self._members @ (outer - gate).add_(inner).exp_()
-
-
-def _windows(steps: Steps, spans: Spans, widths: Iterable[int], work: int) -> Iterator[Window]:
+def windows_of(steps: Steps, spans: Spans, widths: Iterable[int], work: int) -> Iterator[Window]:
+    """The spans of each of `widths`, in runs whose buffers hold at most `work` scores."""
     for width in widths:
         capacity = max(work // steps.work_per_span(width), 1)
         whole_vectors = capacity - capacity % _VECTOR

@@ -55,6 +55,13 @@ class Residues:
 Arithmetic = Viterbi | Residues
 
 
+def add_at(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """`totals[places] += values` with repeated places, by a call that adds in a fixed order."""
+    if totals.is_cuda:
+        return totals.index_put_((places,), values, accumulate=True)
+    return totals.index_add_(0, places, values)
+
+
 def finite(scores: Tensor) -> Tensor:
     """Scores with 0 for -inf, which can be subtracted from others without making a NaN."""
     return torch.nan_to_num(scores, nan=math.nan, posinf=math.inf, neginf=0.0)

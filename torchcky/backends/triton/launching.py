@@ -7,8 +7,6 @@ from typing import Any
 import triton
 import triton.language as tl
 
-WARPS = 4
-
 
 def kernel(function: Callable[..., None]) -> Any:
     """`triton.jit`, for a kernel that is compiled once whatever its arguments' values.
@@ -22,9 +20,11 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 
-def launch(function: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+def launch(
+    function: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 4, **constants: Any
+) -> None:
     if min(grid) > 0:
-        function[grid](*arguments, **constants, num_warps=WARPS)
+        function[grid](*arguments, **constants, num_warps=warps)
 
 
 def blocks(count: int, size: int) -> int:

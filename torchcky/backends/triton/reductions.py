@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 ABSENT = tl.constexpr(float("-inf"))
-_LAST_INDEX = tl.constexpr(2**62)
+LAST_INDEX = tl.constexpr(2**62)
 
 
 @triton.jit
@@ -43,6 +43,6 @@ def first_best(
 ) -> tuple[tl.tensor, tl.tensor]:
     """Updates the best score so far and its index. The lowest index wins a tie."""
     peak = tl.max(scores, 0)
-    index = tl.min(tl.where(scores == peak, indices, _LAST_INDEX), 0)
+    index = tl.min(tl.where(scores == peak, indices, LAST_INDEX), 0)
     better = peak > best
     return tl.where(better, peak, best), tl.where(better, index, choice)

@@ -59,7 +59,7 @@ class TritonSteps(Steps):
     def work_per_span(self, width: int) -> int:
         # Dense blocks and the counts of labelled spans go through torch, which needs temporaries.
         pair_buffers = 5 if self.dense_rules else 2
-        return pair_buffers * len(self.tables.pairs) + 2 * self.tables.row_count
+        return pair_buffers * len(self.tables.pairs) + 3 * self.tables.row_count
 
     @staticmethod
     def work_per_token(tables: Tables) -> int:

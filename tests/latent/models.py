@@ -50,7 +50,7 @@ def random_latent(seed, members=1, most_substates=4, zeros=0.0, paths=True):
 
 
 def all_trees(model, length):
-    """Every tree of base rules, as a tuple in preorder of (kind, rule or tag, first, split, end)."""
+    """Every tree of base rules, in preorder: (kind, rule or tag, first, split, end)."""
 
     @cache
     def plain(symbol, first, end):

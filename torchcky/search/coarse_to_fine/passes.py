@@ -58,7 +58,7 @@ class Passes:
         max_rule: bool,
         wanted: int,
     ) -> None:
-        self.scorer = Scorer(hierarchy)
+        self.scorer = Scorer(hierarchy, schedule.scaling)
         self._backend, self._schedule, self._max_rule = backend, schedule, max_rule
         self._table, self._labels = NodeTable(hierarchy), hierarchy.labels
         self._first_member = len(hierarchy.levels) - hierarchy.members
@@ -84,7 +84,7 @@ class Passes:
     def _refine(
         self, batch: _Batch, tokens: Tokens, attempt: Attempt, level: int, threshold: float
     ) -> tuple[Floats, Floats, Integers]:
-        """Prunes by a level. Returns log partitions, and the posteriors and numbers of old edges."""
+        """Prunes by a level. Returns log partitions, all posteriors and the edges that stay."""
         threshold *= attempt.looseness
         words, scales = self.scorer.score(tokens, level, attempt.smoothing)
         totals, posteriors = self._backend.posteriors(batch.forest, level, words, threshold)

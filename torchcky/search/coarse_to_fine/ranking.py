@@ -20,7 +20,7 @@ _Stack = tuple[int, Any] | None
 
 
 class Ranking:
-    """`losses` [edge] is how far each edge falls short of its item's best, as `best_sums` has it."""
+    """`losses` [edge] is how far each edge falls short of its item's best, from `best_sums`."""
 
     def __init__(
         self, forest: Forest, losses: Floats, table: NodeTable, labels: Sequence[str]

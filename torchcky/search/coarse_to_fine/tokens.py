@@ -70,7 +70,8 @@ class _LevelLexicon:
 class Scorer:
     """Scores words at each level of a hierarchy."""
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
+    def __init__(self, hierarchy: Hierarchy, scaled: bool) -> None:
+        self._scaled = scaled
         self._vocabularies: list[Lexicon] = []
         self._levels: list[tuple[int, _LevelLexicon]] = []
         probabilities: dict[Lexicon, Floats] = {}
@@ -123,4 +124,6 @@ class Scorer:
             # A given tag holds even where the lexicon would not allow it.
             unseen = ~scores[tagged].any(axis=1)
             scores[tagged[unseen]], scales[tagged[unseen]] = allowed[unseen], 0
+        if not self._scaled:
+            scores, scales = (scores * np.exp(scales)[:, None]).astype(np.float32), 0 * scales
         return Words(offsets, scores), np.add.reduceat(scales, offsets[:-1])

@@ -23,7 +23,7 @@ _ITEMS_PER_WORD = 1024
 _EDGES_PER_WORD = 4096
 _LARGEST_ITEMS_PER_WORD = 512
 # An edge or an item is held in a few forests at once, beside its scores.
-_BYTES_EACH = 64
+_BYTES_EACH = 48
 
 
 class NumbaBlocks:
@@ -68,7 +68,15 @@ class NumbaBlocks:
         )
         chart, used = make_chart(self._rules, int(lengths.max())), np.zeros(2, np.int64)
         seed_forest(
-            self._rules, chart, words, threshold, self._scaled, self._costs, rooms, forest, used
+            self._rules,
+            chart,
+            words,
+            float(threshold),
+            self._scaled,
+            self._costs,
+            rooms,
+            forest,
+            used,
         )
         return cut_to_size(forest, *used.tolist())
 
@@ -77,7 +85,7 @@ class NumbaBlocks:
     ) -> tuple[Floats, Floats]:
         tiles, totals = self._tiles[level], np.empty(len(forest.roots) - 1)
         scores, found = make_scores(tiles, forest), np.zeros(len(forest.edges), np.float32)
-        find_posteriors(tiles, forest, words, scores, self._scaled, threshold, totals, found)
+        find_posteriors(tiles, forest, words, scores, self._scaled, float(threshold), totals, found)
         return totals, found
 
     def viterbi(self, forest: Forest, level: int, words: Words) -> tuple[Floats, Booleans]:

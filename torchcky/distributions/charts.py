@@ -13,13 +13,21 @@ from torch import Tensor
 
 def cells(chart: Tensor, width: int) -> Tensor:
     """[sentence, first, ...]: a view of the spans of one width."""
-    return chart.diagonal(width - 1, 1, 2).movedim(-1, 1)
+    (sentences, size, _, *sizes), (sentence, first, last, *rest) = chart.shape, chart.stride()
+    offset = int(chart.storage_offset()) + (width - 1) * last
+    shape = sentences, size - width + 1, *sizes
+    return chart.as_strided(shape, (sentence, first + last, *rest), offset)
+
+
+def diagonal(scores: Tensor, width: int) -> Tensor:
+    """As `cells`, for a tensor that autograd follows or that may be broadcast."""
+    return scores.diagonal(width - 1, 1, 2).movedim(-1, 1)
 
 
 def children(chart: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """Views [sentence, first, split, ...] of the left and right children of a width's spans."""
     sentence, first, last, *rest = chart.stride()
-    shape = (len(chart), chart.shape[1] - width + 1, width - 1, *chart.shape[3:])
+    shape = (chart.shape[0], chart.shape[1] - width + 1, width - 1, *chart.shape[3:])
     offset = int(chart.storage_offset())
     return (
         chart.as_strided(shape, (sentence, first + last, last, *rest), offset),

@@ -1,6 +1,7 @@
 """A grammar in which any nonterminal may rewrite as any two symbols."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,40 +19,55 @@ from torchcky.grammar.arrays import Floats
 from torchcky.grammar.closure import Semiring
 
 
-class _DenseContraction:
+class _Gradients(NamedTuple):
+    chart: Tensor
+    phrase_rules: Tensor
+    by_split: Tensor
+    """[first or last split, sentence, first, last, parent]: for the sums beside a word."""
+
+
+class _DenseContraction(NamedTuple):
     """Rules with a word for a child meet each word once, and not once for every span beside it."""
 
-    def __init__(self, words: Tensor, rules: Sequence[Tensor], presence: bool) -> None:
-        (scores,) = rules
+    shifts: Tensor
+    chart: Tensor
+    words: Tensor
+    phrase_rules: Tensor
+    """[sentence or 1, parent, left * right], where both children are phrases."""
+    left_rules: Tensor
+    """[sentence or 1, left preterminal, parent * right]"""
+    right_rules: Tensor
+    """[sentence or 1, right preterminal, parent * left nonterminal]"""
+    as_left: Tensor
+    """[sentence, position, parent, right]: the rules that each word is the left child of."""
+    as_right: Tensor
+    """[sentence, position, parent, left nonterminal]"""
+
+    @classmethod
+    def prepare(cls, words: Tensor, rules: Sequence[Tensor], presence: bool) -> "_DenseContraction":
+        (scores,), (sentences, size, preterminals) = rules, words.shape
         owners, count = scores.shape[:2]
-        sentences, size, preterminals = words.shape
         shifts = shift_of(scores, (2, 3))
         weights = weigh(scores, shifts, words.dtype, presence)
-        self.shifts = widen(shifts.view(owners, 1, count))
-        self.words, self.count, self.shape = words, count, scores.shape
-        # [owner, left * right, parent], then twice [owner, preterminal, parent * other child].
-        self.phrase_rules = weights[:, :, :count, :count].flatten(2).mT
-        self.left_rules = weights[:, :, count:].transpose(1, 2).reshape(owners, preterminals, -1)
-        self.right_rules = weights[:, :, :count, count:].flatten(1, 2).mT
-        # [sentence, position, parent, other child]: the rules that a word is a child of.
-        self.as_left = apply_rules(words, self.left_rules).unflatten(-1, (count, -1))
-        self.as_right = apply_rules(words, self.right_rules).unflatten(-1, (count, -1))
-        self.chart = words.new_zeros(sentences, size, size, count)
+        left = weights[:, :, count:].transpose(1, 2).reshape(owners, preterminals, -1)
+        right = weights[:, :, :count, count:].flatten(1, 2).mT
+        return cls(
+            widen(shifts.view(owners, 1, count)),
+            words.new_zeros(sentences, size, size, count),
+            words,
+            weights[:, :, :count, :count].flatten(2),
+            left,
+            right,
+            apply_rules(words, left).unflatten(-1, (count, -1)),
+            apply_rules(words, right).unflatten(-1, (count, -1)),
+        )
 
     def store(self, width: int, values: Tensor) -> None:
         cells(self.chart, width).copy_(values)
 
-    def _beside_words(
-        self, width: int, as_left: Tensor, as_right: Tensor, words: Tensor, chart: Tensor
-    ) -> list[tuple[int, Tensor, Tensor]]:
-        """For each split that has a word on one side: the word's rules, and the other child."""
-        if width == 2:
-            return [(0, as_left[:, :-1, :, self.count :], words[:, 1:])]
-        narrower = cells(chart, width - 1)
-        return [
-            (0, as_left[:, : 1 - width, :, : self.count], narrower[:, 1:]),
-            (-1, as_right[:, width - 1 :], narrower[:, :-1]),
-        ]
+    def _beside_words(self, width: int) -> tuple[Tensor, Tensor]:
+        """[sentence, first, parent, other child]: the rules of each span's first and last word."""
+        return self.as_left[:, : 1 - width, :, : self.chart.shape[3]], self.as_right[:, width - 1 :]
 
     def _phrases(self, width: int, factors: Tensor) -> tuple[Tensor, Tensor]:
         """Children [sentence, first, split, symbol] that are both phrases, the left ones scaled."""
@@ -59,54 +75,66 @@ class _DenseContraction:
         return left[:, :, 1:-1] * factors[..., 1:-1, None], right[:, :, 1:-1].contiguous()
 
     def combine(self, width: int, factors: Tensor) -> Tensor:
+        if width == 2:
+            rules = self.as_left[:, :-1, :, self.chart.shape[3] :]
+            return (rules * self.words[:, 1:, None]).sum(-1) * factors
+        narrower, (first, last) = cells(self.chart, width - 1), self._beside_words(width)
+        terms = first * (narrower[:, 1:] * factors[..., :1]).unsqueeze(2)
+        sums = terms.addcmul_(last, (narrower[:, :-1] * factors[..., -1:]).unsqueeze(2)).sum(-1)
         if width > 3:
             left, right = self._phrases(width, factors)
-            sums = apply_rules((left.mT @ right).flatten(2), self.phrase_rules)
-        else:
-            sums = factors.new_zeros(*factors.shape[:2], self.count)
-        inside = self.as_left, self.as_right, self.words, self.chart
-        for split, rules, other in self._beside_words(width, *inside):
-            sums.addcmul_((rules * other[:, :, None]).sum(-1), factors[..., split, None])
+            sums += apply_rules((left.mT @ right).flatten(2), self.phrase_rules.mT)
         return sums
 
-    def begin_outside(self) -> None:
-        inside = self.as_left, self.as_right, self.words, self.chart
-        self.outside = [tensor.new_zeros(tensor.shape) for tensor in inside]
-        self.phrase_gradient = self.words.new_zeros(self.phrase_rules.mT.shape)
+    def no_gradients(self) -> _Gradients:
+        shapes = self.chart.shape, self.phrase_rules.shape, (2, *self.chart.shape)
+        return _Gradients(*map(self.chart.new_zeros, shapes))
 
-    def outside_of(self, width: int) -> Tensor:
-        return cells(self.outside[-1], width)
+    def outside_of(self, width: int, to: _Gradients) -> Tensor:
+        return cells(to.chart, width)
 
-    def spread(self, width: int, factors: Tensor, gradient: Tensor) -> None:
-        if width > 3:
-            left, right = self._phrases(width, factors)
-            owners = len(self.phrase_rules)
-            pairs = by_owner((left.mT @ right).flatten(2), owners)
-            self.phrase_gradient.baddbmm_(by_owner(gradient, owners).mT, pairs)
-            to_pairs = apply_rules(gradient, self.phrase_rules.mT).unflatten(-1, (self.count, -1))
-            to_left, to_right = children(self.outside[-1], width)
-            to_left[:, :, 1:-1].addcmul_(right @ to_pairs.mT, factors[..., 1:-1, None])
-            to_right[:, :, 1:-1].add_(left @ to_pairs)
-        inside = self._beside_words(width, self.as_left, self.as_right, self.words, self.chart)
-        outside = self._beside_words(width, *self.outside)
-        for (split, rules, other), (_, to_rules, to_other) in zip(inside, outside, strict=True):
-            scaled = (gradient * factors[..., split, None])[..., None]
-            to_rules.addcmul_(scaled, other[:, :, None])
-            to_other.add_((rules * scaled).sum(-2))
+    def spread(self, width: int, factors: Tensor, gradient: Tensor, to: _Gradients) -> None:
+        to_first = cells(to.by_split[0], width).addcmul_(gradient, factors[..., :1])
+        if width == 2:
+            return
+        to_last = cells(to.by_split[1], width).addcmul_(gradient, factors[..., -1:])
+        to_narrower, (first, last) = cells(to.chart, width - 1), self._beside_words(width)
+        to_narrower[:, 1:].add_((first * to_first.unsqueeze(3)).sum(2))
+        to_narrower[:, :-1].add_((last * to_last.unsqueeze(3)).sum(2))
+        if width == 3:
+            return
+        owners, count, _ = self.phrase_rules.shape
+        left, right = self._phrases(width, factors)
+        pairs = by_owner((left.mT @ right).flatten(2), owners)
+        to.phrase_rules.baddbmm_(by_owner(gradient, owners).mT, pairs)
+        to_pairs = apply_rules(gradient, self.phrase_rules).view(*left.shape[:2], count, count)
+        to_left, to_right = children(to.chart, width)
+        to_left[:, :, 1:-1].addcmul_(right @ to_pairs.mT, factors[..., 1:-1, None])
+        to_right[:, :, 1:-1].add_(left @ to_pairs)
 
-    def counts(self) -> tuple[Tensor, Tensor]:
-        count, (to_left, to_right, to_words, _) = self.count, self.outside
-        by_word = []
-        for gradient, rules in ((to_left, self.left_rules), (to_right, self.right_rules)):
-            to_words += apply_rules(gradient.flatten(2), rules.mT)
-            words, gradient = (by_owner(x, len(rules)) for x in (self.words, gradient.flatten(2)))
-            by_word.append((words.mT @ gradient).mul_(rules).unflatten(-1, (count, -1)))
-        counts = self.words.new_empty(self.shape)
-        phrases = self.phrase_gradient * self.phrase_rules.mT
-        counts[:, :, :count, :count] = phrases.unflatten(-1, (count, count))
-        counts[:, :, count:] = by_word[0].permute(0, 2, 1, 3)
-        counts[:, :, :count, count:] = by_word[1].permute(0, 2, 3, 1)
-        return to_words * self.words, counts
+    def counts(self, to: _Gradients) -> tuple[Tensor, Tensor]:
+        (owners, count, _), words = self.phrase_rules.shape, self.words
+        to_as_left, to_as_right = torch.zeros_like(self.as_left), torch.zeros_like(self.as_right)
+        to_first, to_last, to_pair = *to.by_split, cells(to.by_split[0], 2).unsqueeze(3)
+        to_as_left[:, :-1, :, :count] = to_first[:, :-1].mT @ self.chart[:, 1:]
+        to_as_left[:, :-1, :, count:] = to_pair * words[:, 1:, None]
+        by_last = to_last.permute(0, 2, 3, 1)
+        to_as_right[:, 1:] = by_last[:, 1:] @ self.chart.transpose(1, 2)[:, :-1]
+        to_words = torch.zeros_like(words)
+        to_words[:, 1:] = (self.as_left[:, :-1, :, count:] * to_pair).sum(2)
+
+        to_as_left, to_as_right = to_as_left.flatten(2), to_as_right.flatten(2)
+        to_words += apply_rules(to_as_left, self.left_rules.mT)
+        to_words += apply_rules(to_as_right, self.right_rules.mT)
+        rows = by_owner(words, owners)
+        left = (rows.mT @ by_owner(to_as_left, owners)).mul_(self.left_rules)
+        right = (by_owner(to_as_right, owners).mT @ rows).mul_(self.right_rules.mT)
+        counts = words.new_empty(owners, count, *[count + words.shape[2]] * 2)
+        phrases = to.phrase_rules.mul_(self.phrase_rules)
+        counts[:, :, :count, :count] = phrases.unflatten(2, (count, count))
+        counts[:, :, count:] = left.unflatten(2, (count, -1)).transpose(1, 2)
+        counts[:, :, :count, count:] = right.unflatten(1, (count, count))
+        return to_words.mul_(words), counts
 
 
 class DensePCFG(PCFG):

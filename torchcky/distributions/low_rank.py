@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,73 +21,96 @@ from torchcky.grammar.arrays import Floats
 from torchcky.grammar.closure import Semiring
 
 
-class _LowRankContraction:
+class _LowRankContraction(NamedTuple):
     """A cell is projected once as a left and as a right child; children meet rank by rank."""
 
-    def __init__(self, words: Tensor, rules: Sequence[Tensor], presence: bool) -> None:
-        parents, *sides = rules
-        side_shifts = [shift_of(side, 1) for side in sides]
-        parents = widen(parents) + side_shifts[0] + side_shifts[1]
-        shifts = shift_of(parents, 2)
-        self.shifts, self.words, self.shapes = shifts.mT, words, [each.shape for each in rules]
-        self.parents = weigh(parents, shifts, words.dtype, presence)
-        self.sides = [
-            weigh(side, shift, words.dtype, presence)
-            for side, shift in zip(sides, side_shifts, strict=True)
-        ]
-        sentences, size, _ = words.shape
-        self.charts = [words.new_zeros(sentences, size, size, parents.shape[2]) for _ in sides]
-        self.values: dict[int, Tensor] = {}
-        self.store(1, words)
+    shifts: Tensor
+    chart: Tensor
+    words: Tensor
+    parents: Tensor
+    lefts: Tensor
+    rights: Tensor
+    as_left: Tensor
+    """[sentence, first, last, rank]"""
+    as_right: Tensor
 
-    def _symbols(self, width: int) -> slice:
+    @classmethod
+    def prepare(
+        cls, words: Tensor, rules: Sequence[Tensor], presence: bool
+    ) -> "_LowRankContraction":
+        parents, lefts, rights = rules
+        left_shifts, right_shifts = shift_of(lefts, 1), shift_of(rights, 1)
+        parents = widen(parents) + left_shifts + right_shifts
+        shifts, (sentences, size, _) = shift_of(parents, 2), words.shape
+        prepared = cls(
+            shifts.mT,
+            words.new_zeros(sentences, size, size, parents.shape[1]),
+            words,
+            weigh(parents, shifts, words.dtype, presence),
+            weigh(lefts, left_shifts, words.dtype, presence),
+            weigh(rights, right_shifts, words.dtype, presence),
+            *words.new_zeros(2, sentences, size, size, parents.shape[2]),
+        )
+        prepared._project(1, words)
+        return prepared
+
+    def _sides(self, width: int) -> list[tuple[Tensor, Tensor]]:
+        """For each side, the factor of a width's symbols and the projections of its spans."""
         count = self.parents.shape[1]
-        return slice(count, None) if width == 1 else slice(count)
+        symbols = slice(count, None) if width == 1 else slice(count)
+        return [
+            (self.lefts[:, symbols], cells(self.as_left, width)),
+            (self.rights[:, symbols], cells(self.as_right, width)),
+        ]
+
+    def _project(self, width: int, values: Tensor) -> None:
+        for factor, projected in self._sides(width):
+            projected.copy_(apply_rules(values, factor))
 
     def store(self, width: int, values: Tensor) -> None:
-        self.values[width] = values
-        for chart, side in zip(self.charts, self.sides, strict=True):
-            cells(chart, width).copy_(apply_rules(values, side[:, self._symbols(width)]))
+        cells(self.chart, width).copy_(values)
+        self._project(width, values)
 
-    @staticmethod
-    def _children(charts: list[Tensor], width: int) -> tuple[Tensor, Tensor]:
-        return children(charts[0], width)[0], children(charts[1], width)[1]
+    def _children(self, width: int) -> tuple[Tensor, Tensor]:
+        return children(self.as_left, width)[0], children(self.as_right, width)[1]
 
     def _ranks(self, width: int, factors: Tensor) -> Tensor:
-        left, right = self._children(self.charts, width)
+        left, right = self._children(width)
         return (left * right).mul_(factors[..., None]).sum(2)
 
     def combine(self, width: int, factors: Tensor) -> Tensor:
         return apply_rules(self._ranks(width, factors), self.parents.mT)
 
-    def begin_outside(self) -> None:
-        self.outside = [torch.zeros_like(chart) for chart in self.charts]
-        self.gradients = [each.new_zeros(each.shape) for each in (self.parents, *self.sides)]
+    def no_gradients(self) -> "_LowRankContraction":
+        gathered = ("parents", "lefts", "rights", "as_left", "as_right")
+        return self._replace(**{name: torch.zeros_like(getattr(self, name)) for name in gathered})
 
-    def outside_of(self, width: int) -> Tensor:
-        values, symbols = self.values[width], self._symbols(width)
-        total = values.new_zeros(values.shape)
-        for chart, side, to_side in zip(self.outside, self.sides, self.gradients[1:], strict=True):
-            gradient = cells(chart, width)
-            total += apply_rules(gradient, side[:, symbols].mT)
-            to_side[:, symbols] += by_owner(values, len(side)).mT @ by_owner(gradient, len(side))
+    def outside_of(self, width: int, to: "_LowRankContraction") -> Tensor:
+        values = self.words if width == 1 else cells(self.chart, width).contiguous()
+        total = torch.zeros_like(values)
+        for (factor, _), (to_factor, gradient) in zip(
+            self._sides(width), to._sides(width), strict=True
+        ):
+            total += apply_rules(gradient, factor.mT)
+            to_factor.baddbmm_(by_owner(values, len(factor)).mT, by_owner(gradient, len(factor)))
         return total
 
-    def spread(self, width: int, factors: Tensor, gradient: Tensor) -> None:
-        owners = len(self.parents)
-        ranks = by_owner(self._ranks(width, factors), owners)
-        self.gradients[0].baddbmm_(by_owner(gradient, owners).mT, ranks)
+    def spread(
+        self, width: int, factors: Tensor, gradient: Tensor, to: "_LowRankContraction"
+    ) -> None:
+        ranks = by_owner(self._ranks(width, factors), len(self.parents))
+        to.parents.baddbmm_(by_owner(gradient, len(self.parents)).mT, ranks)
         to_splits = apply_rules(gradient, self.parents)[:, :, None] * factors[..., None]
-        left, right = self._children(self.charts, width)
-        to_left, to_right = self._children(self.outside, width)
+        (left, right), (to_left, to_right) = self._children(width), to._children(width)
         to_left.addcmul_(to_splits, right)
         to_right.addcmul_(to_splits, left)
 
-    def counts(self) -> tuple[Tensor, ...]:
-        terms = self.outside_of(1) * self.words
-        factors = zip(self.gradients, (self.parents, *self.sides), self.shapes, strict=True)
-        return terms, *(
-            gradient.mul_(weights).sum_to_size(shape) for gradient, weights, shape in factors
+    def counts(self, to: "_LowRankContraction") -> tuple[Tensor, ...]:
+        return (
+            self.outside_of(1, to) * self.words,
+            to.parents.mul_(self.parents),
+            to.lefts.mul_(self.lefts),
+            to.rights.mul_(self.rights),
         )
 
 

@@ -12,8 +12,8 @@ from torchcky.distributions import arguments
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.binary import BinaryNodes, add_by_tree, index_binary_trees
 from torchcky.distributions.charts import (
-    cells,
     close_padding,
+    diagonal,
     whole_sentences,
     words_within,
 )
@@ -30,7 +30,7 @@ from torchcky.distributions.log_space import (
 )
 from torchcky.distributions.nodes import Node
 from torchcky.distributions.pcfg_levels import Combine, child_pairs, fill_levels
-from torchcky.distributions.scaled import MakeContraction, ScaledRecurrence
+from torchcky.distributions.scaled import Contraction, ScaledRecurrence
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.closure import Semiring
 
@@ -42,7 +42,7 @@ class PCFG(TreeDistribution):
     sentence axis, of size 1 where the sentences share them.
     """
 
-    _contraction: MakeContraction
+    _contraction: type[Contraction]
 
     def __init__(
         self,
@@ -141,14 +141,14 @@ class PCFG(TreeDistribution):
         (marginals,) = self._counts(inputs, 0)
         nonterminals = roots.shape[-1]
         rows = torch.arange(len(terms), device=terms.device)
-        total = expected_score(cells(marginals, 1)[..., nonterminals:], terms)
+        total = expected_score(diagonal(marginals, 1)[..., nonterminals:], terms)
         total = total + expected_score(marginals[rows, 0, self.lengths - 1, :nonterminals], roots)
         if span_scores is not None:
             total = total + expected_score(marginals, span_scores)
         levels = fill_levels(inputs, self._log_combine(rules))
         for width in range(2, len(levels) + 1):
             means = self._mean_rule_scores(levels[: width - 1], rules, nonterminals)
-            total = total + expected_score(cells(marginals, width)[..., :nonterminals], means)
+            total = total + expected_score(diagonal(marginals, width)[..., :nonterminals], means)
         return total
 
     def _mean_rule_scores(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchcky.distributions.charts import cells, child_levels
+from torchcky.distributions.charts import child_levels, diagonal
 from torchcky.distributions.gradients import Inputs
 from torchcky.distributions.scaled import word_scores
 
@@ -21,7 +21,7 @@ def fill_levels(inputs: Inputs, combine: Combine) -> list[Tensor]:
     for width in range(2, terms.shape[1] + 1):
         level = combine(levels)
         if span_scores is not None:
-            level = level + cells(span_scores, width)[..., : level.shape[-1]]
+            level = level + diagonal(span_scores, width)[..., : level.shape[-1]]
         levels.append(level)
     return levels
 

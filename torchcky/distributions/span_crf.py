@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from math import inf
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +18,7 @@ from torchcky.distributions.charts import (
     child_levels,
     children,
     close_padding,
+    diagonal,
     spans_within,
     whole_sentences,
 )
@@ -52,8 +55,11 @@ class SpanCRF(TreeDistribution):
         self._shape = tuple(span_scores.shape)
         sizes = arguments.span_sizes(*self._shape[:2])
         lengths = arguments.read_lengths(lengths, span_scores)
-        scores = arguments.read_span_scores(span_scores, lengths, sizes)
-        scores = scores.to(arguments.working_type(scores))
+        form = arguments.check_shape("span_scores", span_scores, forms, sizes)
+        scores = span_scores.to(arguments.working_type(span_scores))
+        scores = scores[..., None] if form == arguments.SPAN_AXES else scores
+        if not (_has_kernels(scores) and _kernels().are_valid(scores, lengths)):
+            arguments.read_span_scores(span_scores, lengths, sizes)
         sizes["label"] = scores.shape[-1]
         if mask is not None:
             allowed = arguments.read_mask(mask, scores.device, sizes, ["label"])
@@ -90,7 +96,7 @@ class SpanCRF(TreeDistribution):
         if semiring == "viterbi":
             charts = fill_bracketings(scores.amax(-1), torch.amax)
         else:
-            charts = self._recurrence.inside((scores,), [False])[1][0]
+            charts = _inside_chart(scores, self.lengths)
         for chart, labels, size in zip(charts, scores, self.lengths.tolist(), strict=True):
             yield BracketingForest(to_numpy(chart[:size, :size]), labels.cpu().numpy())
 
@@ -118,6 +124,11 @@ def _at_roots(chart: Tensor, lengths: Tensor) -> Tensor:
     return chart[torch.arange(len(chart), device=chart.device), 0, lengths - 1]
 
 
+def _kernels() -> Any:
+    """Imported late, as other devices have no use for Numba."""
+    return import_module("torchcky.distributions.span_kernels")
+
+
 def _has_kernels(scores: Tensor) -> bool:
     return scores.device.type == "cpu" and scores.dtype == torch.float32
 
@@ -131,23 +142,18 @@ class _Spans:
     def inside(self, inputs: Inputs, wanted: Sequence[bool]) -> tuple[Tensor, State]:
         (scores,) = inputs
         if _has_kernels(scores):
-            from torchcky.distributions import span_kernels
-
-            chart = span_kernels.inside(scores, self.lengths)
-        else:
-            totals = _sum_labels(close_padding(scores, self.lengths))
-            chart = fill_bracketings(totals, torch.logsumexp)
+            return _kernels().inside(scores, self.lengths)
+        chart = _inside_chart(scores, self.lengths)
         return _at_roots(chart, self.lengths), (chart,)
 
     def outside(
         self, inputs: Inputs, state: State, weights: Tensor, wanted: Sequence[bool]
     ) -> list[Tensor]:
-        (scores,), (chart,) = inputs, state
-        weights = weights.masked_fill(_at_roots(chart, self.lengths) == -inf, 0)
+        (scores,) = inputs
         if _has_kernels(scores):
-            from torchcky.distributions import span_kernels
-
-            return [span_kernels.outside(scores, self.lengths, chart, weights)]
+            return [_kernels().outside(scores, self.lengths, state, weights)]
+        (chart,) = state
+        weights = weights.masked_fill(_at_roots(chart, self.lengths) == -inf, 0)
         marginals = torch.zeros_like(chart)
         marginals[torch.arange(len(chart), device=chart.device), 0, self.lengths - 1] = weights
         for width in range(chart.shape[1], 1, -1):
@@ -160,13 +166,17 @@ class _Spans:
 
     def plain(self, inputs: Inputs) -> Tensor:
         totals = _sum_labels(close_padding(widen(inputs[0]), self.lengths))
-        levels = [cells(totals, 1)]
+        levels = [diagonal(totals, 1)]
         for width in range(2, totals.shape[1] + 1):
             lefts, rights = child_levels(levels, levels)
             below = log_sum(torch.stack(lefts) + torch.stack(rights), 0)
-            levels.append(cells(totals, width) + below)
+            levels.append(diagonal(totals, width) + below)
         total = whole_sentences(levels, self.lengths)
         return total.masked_fill(total == -inf, -inf)
+
+
+def _inside_chart(scores: Tensor, lengths: Tensor) -> Tensor:
+    return fill_bracketings(_sum_labels(close_padding(scores, lengths)), torch.logsumexp)
 
 
 def _sum_labels(scores: Tensor) -> Tensor:

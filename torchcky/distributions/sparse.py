@@ -1,7 +1,6 @@
 """The distribution that a `Parser` gives."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -22,7 +21,6 @@ from torchcky.distributions.sparse_rules import indices
 from torchcky.distributions.sparse_trees import score_trees
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.closure import Semiring, cyclic_components
-from torchcky.search.kbest import k_best
 from torchcky.trees.tree import Tree
 
 
@@ -55,9 +53,8 @@ class GrammarDistribution(TreeDistribution):
     def _k_best(self, k: int) -> Iterable[Iterable[Integers]]:
         if k == 1:
             return ([best.nodes] if len(best.nodes) else [] for best in self._once(self._viterbi))
-        machinery, batch = self._machinery, self._recurrence.batch(self._inputs, on_host=True)
-        resources = replace(machinery.resources, double=self._dtype == torch.float64)
-        found = k_best(machinery.grammar, batch, k, resources)
+        batch = self._recurrence.batch(self._inputs, on_host=True)
+        found = self._machinery.k_best(self._dtype)(batch, int(k))
         return ([derivation.nodes for derivation in each] for each in found)
 
     def _max(self) -> Tensor:

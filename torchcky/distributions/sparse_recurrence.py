@@ -20,6 +20,7 @@ from torchcky.distributions.sparse_rules import SparseRules, indices
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.closure import unroll_unaries
 from torchcky.grammar.grammar import Grammar
+from torchcky.search.kbest import KBest
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Machinery:
     backend_name: str
     resources: Resources
     _backends: dict[bool, Backend] = field(default_factory=dict)
+    _k_best: dict[bool, KBest] = field(default_factory=dict)
 
     def backend(self, dtype: torch.dtype) -> Backend:
         double = dtype == torch.float64
@@ -38,6 +40,12 @@ class Machinery:
             resources = replace(self.resources, double=double)
             self._backends[double] = make_backend(self.grammar, self.backend_name, resources)
         return self._backends[double]
+
+    def k_best(self, dtype: torch.dtype) -> KBest:
+        double = dtype == torch.float64
+        if double not in self._k_best:
+            self._k_best[double] = KBest(self.grammar, replace(self.resources, double=double))
+        return self._k_best[double]
 
     @cached_property
     def rounds(self) -> int:

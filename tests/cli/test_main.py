@@ -33,6 +33,27 @@ def test_every_command_is_listed_and_has_help(name):
     assert torchcky(name, "--help").output.startswith(f"Usage: torchcky {name}")
 
 
+def test_ctrl_c_inside_a_finaliser_still_ends_the_command():
+    script = """
+import signal, time
+from torchcky.cli import main
+
+class Interrupted:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+@main.click.command()
+def command():
+    Interrupted()
+    time.sleep(60)
+
+main.group.get_command = lambda context, name: command
+main.main()
+"""
+    process = subprocess.run([sys.executable, "-c", script, "parse"], capture_output=True)
+    assert (process.returncode, process.stderr) == (130, b"torchcky: interrupted\n")
+
+
 def test_the_version():
     assert torchcky("--version").output == f"torchcky {__version__}\n"
 

@@ -25,7 +25,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_output(tmp_path, monkeypa
             arguments += (*LOOPBACK, "--scheduler-file", address_file)
             return stack.enter_context(started(*arguments, module="dask", stdout=log, stderr=log))
 
-        dask("scheduler", "--port", 0)
+        scheduler = dask("scheduler", "--port", 0)
         workers = {
             name: dask(
                 "worker",
@@ -68,6 +68,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_output(tmp_path, monkeypa
         assert torchcky(*command, "--scheduler", address, "--start", "Z").is_refusal("'Z'")
         plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
         assert "torchcky" not in str(plugins)
+
+        client.close()
+        monkeypatch.setattr(output.StreamOutput, "write", lambda *_: scheduler.kill())
+        outcome = torchcky(*command, "--scheduler", address)
+        assert outcome.status == 2
+        assert outcome.errors.endswith("the connection to the scheduler was lost\n")
 
 
 def test_an_absent_scheduler_is_one_line(tmp_path, monkeypatch):

@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import signal
 import sys
 import threading
 from collections.abc import Sequence
@@ -108,7 +109,16 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return _MISTAKE
 
 
+def _interrupt_again(unraisable: Any) -> None:
+    """Python drops a Ctrl-C that lands in a finaliser, and Dask and Numba run many of those."""
+    if issubclass(unraisable.exc_type, KeyboardInterrupt):
+        threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGINT)).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
 def main() -> NoReturn:
+    sys.unraisablehook = _interrupt_again
     # Commands make millions of small objects and hardly a cycle, so collect far less often.
     gc.set_threshold(200_000)
     status = run()

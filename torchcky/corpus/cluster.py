@@ -106,6 +106,8 @@ class Cluster:
 @contextmanager
 def connect(address: str, checkpoint: bytes, job: Job) -> Iterator[Cluster]:
     """Gives the model to the workers, and takes it back at the end."""
+    # A lost connection is reported here in one line, where Dask would log its tracebacks.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:

@@ -79,9 +79,10 @@ class Layout:
     def _record(self, line: int, parse: "Parse") -> str:
         # Put together as text, since the json module refuses integers of over 4,300 digits.
         brackets = parse.brackets
+        tree = brackets and self._show(brackets, parse.tokens)
         record = (
             f'{{"line": {line}, "tokens": {_json(parse.tokens)}, '
-            f'"tree": {_json(brackets and self._show(brackets, parse.tokens))}, "status": "{parse.status}", '
+            f'"tree": {_json(tree)}, "status": "{parse.status}", '
             f'"logprob": {_json(_finite(parse.logprob))}, "edges": {parse.edges}'
         )
         if self.inside:

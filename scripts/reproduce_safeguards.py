@@ -1,6 +1,7 @@
 """Counts statuses over real and hostile lines, and the failures when each safeguard is off.
 
-    python scripts/reproduce_safeguards.py ../shared/data/berkeley/sm5 ../shared/data/treebanks/*.ptb*
+    python scripts/reproduce_safeguards.py ../shared/data/berkeley/sm5
+        ../shared/data/treebanks/*.ptb*
 
 It follows Tables 5 and 6 of Oda, Neubig, Sakti, Toda and Nakamura, "Ckylark: A More Robust PCFG-LA
 Parser" (2015). They parsed 3.08 million patent sentences with a six-cycle WSJ grammar in float64,

@@ -13,7 +13,7 @@ from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.latent import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.projection import Level, entries_of_blocks, expected_counts, project
+from torchcky.grammar.projection import Level, entries_of_blocks, expected_counts, project, sums_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +54,11 @@ class Hierarchy:
         scores = np.exp(fine.weights) * level.tag_weights[tags]
         keys, owners = np.unique(entries * count + level.tag_states[tags], return_inverse=True)
         with np.errstate(divide="ignore"):
-            weights = np.log(np.bincount(owners, scores))
+            weights = np.log(sums_by(owners, scores))
         lexicon = Lexicon.from_items(
             fine.words, keys // count, keys % count, weights, fine.unknown, fine.backoff
         )
-        blocks = np.bincount(level.rules, level.probabilities, len(self.rules))
+        blocks = level.rule_totals(len(self.rules))
         splits = np.zeros((1, count), np.int32)
         member = Refinement(level.substates, splits, blocks[binary], blocks[~binary], lexicon)
         names, paths = tuple(map(str, range(count))), self.paths[np.count_nonzero(binary) :]
@@ -95,7 +95,7 @@ def latent_hierarchy(
     for depth in reversed((0, *depths)):
         level, states = project(level, rules, counts, splits[depth])
         counts, splits = (
-            np.bincount(states, counts),
+            sums_by(states, counts),
             splits[:, np.unique(states, return_index=True)[1]],
         )
         levels.insert(0, level.without_rules_under(coarse_floor if depth else 0))

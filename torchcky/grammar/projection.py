@@ -31,6 +31,10 @@ class Level:
     tag_weights: Floats
     """[tag]: ... times this."""
 
+    def rule_totals(self, count: int) -> Floats:
+        """[rule]: the sum of each of `count` blocks, which when unsplit is its probability."""
+        return sums_by(self.rules, self.probabilities, count)
+
     def without_rules_under(self, floor: float) -> "Level":
         kept = np.flatnonzero(self.probabilities > floor)
         return replace(
@@ -49,6 +53,11 @@ class Level:
         return offsets_of(sizes)
 
 
+def sums_by(keys: Integers, values: Floats, size: int = 0) -> Floats:
+    """[key]: the sum of the `values` of each, for at least `size` keys."""
+    return np.bincount(keys, values, size).astype(np.float64, copy=False)
+
+
 def _states(level: Level, rules: Integers) -> Integers:
     """[3, entry]. An absent right child is the state after the last."""
     return state_offsets(level.substates)[rules.T].take(level.rules, axis=1) + level.parts
@@ -59,18 +68,18 @@ def expected_counts(level: Level, rules: Integers, start: int) -> Floats:
     size = int(level.substates.sum()) + 1
     parents, lefts, rights = _states(level, rules)
     # Weights need not be probabilities, and counts must stay finite all the same.
-    totals = np.bincount(parents, level.probabilities, size)
+    totals = sums_by(parents, level.probabilities, size)
     weights = np.tile(level.probabilities / np.maximum(totals, 1).take(parents), 2)
     links = np.concatenate([parents * size + lefts, parents * size + rights])
     if size * size < 8 * len(links):
-        merged = np.bincount(links, weights)
+        merged = sums_by(links, weights)
         links = np.flatnonzero(merged)
         weights = merged[links]
     above, below = np.divmod(links, size)
     root, counts = np.zeros(size), np.zeros(size)
     root[state_offsets(level.substates)[start]] = 1
     for _ in range(_ROUNDS):
-        counts = root + np.bincount(below, counts.take(above) * weights, size)
+        counts = root + sums_by(below, counts.take(above) * weights, size)
     return counts[:-1] + _UNREACHED
 
 
@@ -107,14 +116,14 @@ def project(
     """
     substates = np.maximum.reduceat(classes, state_offsets(level.substates)[:-1]) + 1
     coarse = state_offsets(substates)[state_symbols(level.substates)] + classes
-    shares = counts / np.bincount(coarse, counts)[coarse]
+    shares = counts / sums_by(coarse, counts)[coarse]
     states, sizes = _states(level, rules), np.append(substates, 1)
     parent, left, right = np.append(classes, 0).take(states)
     _, lefts, rights = sizes[rules.T].take(level.rules, axis=1)
     places = (
         block_offsets(rules, sizes).take(level.rules) + (parent * lefts + left) * rights + right
     )
-    blocks = np.bincount(places, level.probabilities * shares.take(states[0]))
+    blocks = sums_by(places, level.probabilities * shares.take(states[0]))
     entries = entries_of_blocks(substates, rules, [blocks], 0.0)
     tags = level.tag_states
     return Level(

@@ -33,7 +33,7 @@ class NodeTable:
 
     def trees(self, forest: Forest, chosen: Booleans) -> list[Integers]:
         """Each sentence's nodes, if each item takes the first of its `chosen` [edge]."""
-        counts = offsets_of(chosen)
+        counts = offsets_of(chosen.view(np.uint8))
         earlier = counts[:-1] - np.repeat(counts[forest.offsets[:-1]], np.diff(forest.offsets))
         trees, _ = prune(forest, chosen & (earlier == 0))
         items, sentences = trees.items, expand_runs(trees.roots[:-1], np.diff(trees.roots))[0]

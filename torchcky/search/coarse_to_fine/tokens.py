@@ -13,7 +13,7 @@ from torchcky.grammar.blocks import state_offsets, state_symbols
 from torchcky.grammar.grammar import HELPER
 from torchcky.grammar.hierarchy import Hierarchy
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.projection import Level
+from torchcky.grammar.projection import Level, sums_by
 
 _ANY_TAG = -1
 
@@ -64,7 +64,7 @@ class _LevelLexicon:
         _, items = lexicon.items_of(np.array(classes, np.int64))
         tags = lexicon.item_tags[items]
         scores = np.exp(lexicon.weights[items]) * weights[tags]
-        return np.bincount(columns[tags], scores, len(self.symbols)).astype(np.float64)
+        return sums_by(columns[tags], scores, len(self.symbols))
 
 
 class Scorer:

@@ -98,14 +98,16 @@ def _runs(hierarchy: Hierarchy, weights: Floats, numbers: Integers, narrow: Bool
 
 def chart_rules(hierarchy: Hierarchy) -> ChartRules:
     level, rules, count = hierarchy.levels[0], hierarchy.rules, len(hierarchy.labels)
-    weights = np.bincount(level.rules, level.probabilities, len(rules))
+    weights = level.rule_totals(len(rules))
     binaries = np.flatnonzero((weights > 0) & (rules[:, 2] >= 0))
     unaries = np.flatnonzero((weights > 0) & (rules[:, 2] < 0))
     wide = np.zeros(count, bool)
     wide[rules[binaries, 0]] = True
     over_words = ~wide[rules[unaries, 1]]
     wide[rules[unaries[~over_words], 0]] = True
-    binary = _runs(hierarchy, weights, binaries, ~wide[rules[binaries, 1:]].any(axis=1))
+    binary = _runs(
+        hierarchy, weights, binaries, ~(wide[rules[binaries, 1]] | wide[rules[binaries, 2]])
+    )
 
     left, right = binary.children.T.astype(np.int64)
     paired = wide[left] & wide[right]

@@ -209,7 +209,7 @@ def seed_forest(
                     cost += costs[forest.items[item, 2]]
                 if cost <= room[_COST]:
                     break
-            used[_ITEMS], used[_EDGES], floor = items, edges, np.float32(max(4 * floor, 1e-12))
+            used[_ITEMS], used[_EDGES], floor = items, edges, np.float32(4 * floor + 1e-12)
             for place in range(row + len(rules.order) * stride):
                 poke(chart.mass, place, 0)
         # Edges came before their children were items, and hold places in `numbers` until now.

@@ -14,7 +14,7 @@ from torchcky.grammar.arrays import Booleans, Floats
 @step
 def _best_edge(
     tiles: Tiles, forest: Forest, scores: Scores, item: int, substate: int
-) -> tuple[int, int, int]:
+) -> tuple[np.int64, np.int64, np.int64]:
     """The edge that gave a substate its score, and the places of its children's substates."""
     inside, lanes = scores.inside, min(tiles.sizes[forest.items[item, SYMBOL]], WIDE)
     best, found = 0.0, (np.int64(forest.offsets[item]), np.int64(0), np.int64(0))

@@ -12,6 +12,8 @@ from torchcky.grammar.checks import grammar_warnings
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent import LatentGrammar
 from torchcky.search import pieces
+from torchcky.search.large import LARGE, LargeSolver
+from torchcky.search.methods import HOST_ONLY
 from torchcky.search.plain import GivenTags, PlainSolver, Sentences
 from torchcky.search.rendering import Labelling
 from torchcky.search.results import Answer, Parse
@@ -29,7 +31,11 @@ class Solver(Protocol):
     @property
     def tag_labels(self) -> frozenset[str]: ...
 
-    def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]: ...
+    def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
+        """`extras` is whether to add what the settings ask for beyond the best tree.
+
+        A sentence that proves too long for the memory has that status and no tree.
+        """
 
 
 def _make_solver(
@@ -41,12 +47,18 @@ def _make_solver(
         return make_refined_solver(model, settings, resources, backend_name)
     if settings.decode == "max-rule":
         raise InputError("max-rule decoding needs a latent grammar or the search coarse-to-fine")
-    return PlainSolver(model, settings, resources, backend_name)
+    solver = LargeSolver if len(model.symbols) >= LARGE else PlainSolver
+    return solver(model, settings, resources, backend_name)
+
+
+def _backend_for(settings: Settings) -> str:
+    left_open = settings.device == settings.backend == "auto"
+    return "numba" if left_open and settings.search in HOST_ONLY else settings.backend
 
 
 class Engine:
     def __init__(self, model: Grammar | LatentGrammar, settings: Settings) -> None:
-        self.device, self.backend_name = resolve(settings.device, settings.backend)
+        self.device, self.backend_name = resolve(settings.device, _backend_for(settings))
         if settings.start is not None:
             model = model.with_start(settings.start)
         self.warnings = grammar_warnings(model) if isinstance(model, Grammar) else []
@@ -66,7 +78,7 @@ class Engine:
         for row, answer in zip(rows, whole, strict=True):
             answers[row] = answer
         for row, tokens in enumerate(sentences):
-            if len(tokens) > self._longest:
+            if len(tokens) > self._longest or answers[row].status == "too_long":
                 answers[row] = self._in_pieces(tokens, tags[row] if tags else None)
         for row, added in warnings.items():
             answers[row] = answers[row]._replace(warnings=added + answers[row].warnings)
@@ -112,11 +124,16 @@ class Engine:
         return [answers[row] for row in range(len(sentences))]
 
     def _in_pieces(self, tokens: Sequence[str], tags: Sequence[str | None] | None) -> Answer:
-        cuts = pieces.cut(tokens, min(self._longest, pieces.LONGEST_PIECE))
-        given = None if tags is None else [tags[cut] for cut in cuts]
-        found = self._solve([tokens[cut] for cut in cuts], given, extras=False)
+        longest = min(self._longest, pieces.LONGEST_PIECE)
+        while True:
+            cuts = pieces.cut(tokens, longest)
+            given = None if tags is None else [tags[cut] for cut in cuts]
+            found = self._solve([tokens[cut] for cut in cuts], given, extras=False)
+            if all(piece.status != "too_long" for piece in found):
+                break
+            longest //= 2
         answer = pieces.join(found, self._solver.labelling)
         if len(tokens) <= self._settings.max_length:
-            warning = f"the memory budget allows {self._longest} words with this grammar"
+            warning = f"a chart for {len(tokens)} words is over the memory budget"
             answer = answer._replace(warnings=(warning,))
         return answer._replace(ranked=[] if self._settings.kbest else None)

@@ -2,11 +2,37 @@
 
 from collections.abc import Callable
 
-from torchcky.backends.protocol import Backend, Batch, Derivation, Resources
+from torchcky.backends.numba.backend import NumbaBackend
+from torchcky.backends.protocol import Backend, Batch, Derivation
+from torchcky.errors import InputError
+from torchcky.search.rounded import Rounded
 from torchcky.search.settings import Settings
 
+Search = Callable[[Batch], list[Derivation]]
+"""The best tree, or the one that the method finds, of each sentence of a batch without masks."""
 
-def make_search(
-    backend: Backend, settings: Settings, resources: Resources
-) -> Callable[[Batch], list[Derivation]]:
-    return backend.viterbi
+HOST_ONLY = ("rounded", "beam", "astar", "best-first")
+
+
+def check_search(settings: Settings, backend_name: str) -> None:
+    if settings.search in HOST_ONLY and backend_name != "numba":
+        raise InputError(
+            f"the search {settings.search} runs on the CPU, with the numba backend only"
+        )
+
+
+def make_search(backend: Backend, host: Callable[[], NumbaBackend], settings: Settings) -> Search:
+    """`host` gives the grammar's Numba backend, which is `backend` itself if that is one."""
+    if settings.search == "exhaustive" or (settings.search == "auto" and backend.name != "numba"):
+        return backend.viterbi
+    if settings.search in ("auto", "rounded"):
+        return Rounded(host())
+    # Only these need the sparse kernels, so the default starts without them.
+    from torchcky.search import agenda, beam, bounds, iterative
+
+    outside = bounds.Bounds(host(), settings.bound, settings.max_memory)
+    if settings.search == "iterative":
+        return iterative.Iterative(backend, outside, settings.step)
+    if settings.search == "beam":
+        return beam.Beam(outside, settings.beam_width, settings.beam_margin)
+    return agenda.Agenda(outside, 0.0 if settings.search == "astar" else agenda.GREED)

@@ -1,6 +1,6 @@
 """Everything that can be asked about sentences under one plain grammar."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +17,7 @@ from torchcky.grammar.lexicon import NO_ENTRY
 from torchcky.search.counting import Counter
 from torchcky.search.fragments import best_fragments
 from torchcky.search.kbest import KBest
-from torchcky.search.methods import make_search
+from torchcky.search.methods import Search, check_search, make_search
 from torchcky.search.rendering import Labelling
 from torchcky.search.results import Answer
 from torchcky.search.settings import Settings
@@ -35,6 +35,10 @@ def root_label(grammar: Grammar) -> str:
     return next((label for label in labels if label != HELPER), grammar.symbols[grammar.start])
 
 
+def tag_labels(grammar: Grammar) -> frozenset[str]:
+    return frozenset(grammar.labels[tag] for tag in grammar.lexicon.tags.tolist()) - {HELPER}
+
+
 def longest_within(grammar: Grammar, max_memory: int) -> int:
     """The most words whose chart fits, by a rule that is the same for every backend."""
     per_span = 2 * (len(grammar.symbols) + len(np.unique(grammar.unary)))
@@ -50,6 +54,7 @@ class PlainSolver:
         self.labelling = Labelling(grammar.labels, root_label(grammar))
         self.longest = longest_within(grammar, resources.max_memory)
         self._make_backend = partial(make_backend, name=backend_name, resources=resources)
+        check_search(settings, backend_name)
         if settings.inside:
             check_cycles(grammar, "inside")
 
@@ -64,8 +69,8 @@ class PlainSolver:
         return NumbaBackend(self.grammar, replace(self._resources, device="cpu"))
 
     @cached_property
-    def _search(self) -> Callable[[Batch], list[Derivation]]:
-        return make_search(self.backend, self._settings, self._resources)
+    def _search(self) -> Search:
+        return make_search(self.backend, lambda: self._host_backend, self._settings)
 
     @cached_property
     def _counter(self) -> Counter:
@@ -80,7 +85,7 @@ class PlainSolver:
         return batch if tags is None else replace(batch, tag_scores=self._tag_scores(batch, tags))
 
     def _tag_scores(self, batch: Batch, tags: Sequence[Sequence[str | None]]) -> Floats:
-        """A given tag shuts out the others. If the lexicon lacks the pair, the word costs nothing."""
+        """A given tag shuts out the others. If the lexicon lacks the pair, it weighs 1."""
         grammar = self.grammar
         scores = grammar.lexicon.scores(batch.entries)
         labels = grammar.label_indices[grammar.lexicon.tags]
@@ -96,11 +101,9 @@ class PlainSolver:
 
     @cached_property
     def tag_labels(self) -> frozenset[str]:
-        labels = self.grammar.labels
-        return frozenset(labels[tag] for tag in self.grammar.lexicon.tags.tolist()) - {HELPER}
+        return tag_labels(self.grammar)
 
     def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
-        """`extras` is whether to add what the settings ask for beyond the best tree."""
         batch = self.encode(sentences, tags)
         if extras and self._settings.kbest:
             ranked = self.ranked(batch)

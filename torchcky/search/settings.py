@@ -4,7 +4,16 @@ from dataclasses import dataclass
 
 from torchcky.errors import InputError
 
-SEARCHES = ("auto", "exhaustive", "iterative", "astar", "best-first", "beam", "coarse-to-fine")
+SEARCHES = (
+    "auto",
+    "exhaustive",
+    "rounded",
+    "iterative",
+    "astar",
+    "best-first",
+    "beam",
+    "coarse-to-fine",
+)
 DECODERS = ("viterbi", "max-rule")
 BOUNDS = ("best", "context")
 BACKENDS = ("auto", "torch", "numba", "triton")

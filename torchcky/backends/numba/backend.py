@@ -55,8 +55,9 @@ class NumbaBackend:
 
         return TorchBackend(self.grammar, replace(self._resources, double=True))
 
-    def viterbi_pass(self, batch: Batch) -> ViterbiPass:
-        return self._viterbi_pass(batch.span_scores is not None)
+    def viterbi_pass(self, batch: Batch | None = None) -> ViterbiPass:
+        """The tables that suit a batch; by default one without span scores."""
+        return self._viterbi_pass(batch is not None and batch.span_scores is not None)
 
     def viterbi(self, batch: Batch) -> list[Derivation]:
         viterbi = self.viterbi_pass(batch)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import overload
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -67,3 +68,16 @@ def step(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A small `step` that is always compiled into its caller."""
     return numba.njit(function, **_OPTIONS, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
+def special_for(bodies: dict[type, Callable[..., Any]]) -> Callable[[Callable[..., Any]], Any]:
+    """As `inline`, with other bodies for some classes of named tuple as the first argument."""
+
+    def register(general: Callable[..., Any]) -> Any:
+        @overload(general, strict=False, jit_options={"_nrt": False, "forceinline": True})
+        def choose(*arguments: Any) -> Callable[..., Any]:
+            return bodies.get(arguments[0].instance_class, general)
+
+        return general
+
+    return register

@@ -23,10 +23,12 @@ class Scheduler:
         self._share = resources.max_memory // resources.threads
         self._arenas: SimpleQueue[Arena] = SimpleQueue()
 
-    def _groups(self, lengths: Integers, needs: Callable[[int, int], int]) -> list[Integers]:
+    def _groups(
+        self, lengths: Integers, needs: Callable[[int, int], int], most: int
+    ) -> list[Integers]:
         @cache
         def capacity(size: int) -> int:
-            count = LANES
+            count = most
             while count > 1 and needs(count, size) > self._share:
                 count //= 2
             return count
@@ -45,6 +47,7 @@ class Scheduler:
         batch: Batch,
         needs: Callable[[int, int], int],
         work: Callable[[Batch, Arena], Result],
+        most: int = LANES,
     ) -> list[tuple[Integers, Result]]:
         """Each group's rows and result. `needs` gives the bytes for so many sentences of a size."""
 
@@ -58,7 +61,7 @@ class Scheduler:
                 self._arenas.put(arena)
             return rows, result
 
-        groups = self._groups(batch.lengths, needs)
+        groups = self._groups(batch.lengths, needs, most)
         large = 0
         while large < len(groups) and needs(1, int(batch.lengths[groups[large][0]])) > self._share:
             large += 1
@@ -73,9 +76,10 @@ class Scheduler:
         batch: Batch,
         needs: Callable[[int, int], int],
         work: Callable[[Batch, Arena], list[Result]],
+        most: int = LANES,
     ) -> list[Result]:
         """As `run`, for work that has a result for each sentence; in the order of the batch."""
-        groups = self.run(batch, needs, work)
+        groups = self.run(batch, needs, work, most)
         results = [result for _, found in groups for result in found]
         rows = np.concatenate([np.zeros(0, np.int64), *(rows for rows, _ in groups)])
         return [results[place] for place in np.argsort(rows).tolist()]

@@ -182,6 +182,34 @@ lanes_above = _elementwise(_lane_bits, types.int64)
 """`lanes_above(left, right)`: an integer with bit i set where `left[i] > right[i]`."""
 
 
+def _unlike_bits(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+    is_float = isinstance(kind.dtype, types.Float)
+    unlike = (builder.fcmp_ordered if is_float else builder.icmp_signed)("!=", left, right)
+    return builder.zext(builder.bitcast(unlike, ir.IntType(kind.count)), ir.IntType(64))
+
+
+lanes_unlike = _elementwise(_unlike_bits, types.int64)
+"""As `lanes_above`, where `left[i] != right[i]`."""
+
+
+def _by_halves(operation: str) -> Any:
+    """An operation on 32-bit lanes that each hold two unsigned 16-bit numbers."""
+
+    def emit(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+        halves = ir.VectorType(ir.IntType(16), 2 * kind.count)
+        operands = builder.bitcast(left, halves), builder.bitcast(right, halves)
+        result = _llvm(builder, f"llvm.{operation}.v{halves.count}i16", halves, *operands)
+        return builder.bitcast(result, left.type)
+
+    return _elementwise(emit)
+
+
+halves_minimum = _by_halves("umin")
+# These two saturate.
+halves_add = _by_halves("uadd.sat")
+halves_subtract = _by_halves("usub.sat")
+
+
 @intrinsic
 def where_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then` where `left > right` and `otherwise` elsewhere. All but `left` may be numbers."""
@@ -232,6 +260,17 @@ def total(_: Any, vector: Any) -> Any:
             )
             value = builder.fadd(low, high)
         return builder.extract_element(value, _INDEX(0))
+
+    return _primitive(vector.dtype, (vector,), emit)
+
+
+@intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        name = f"llvm.vector.reduce.fmax.{_suffix(vector)}"
+        found = _llvm(builder, name, value.type.element, value)
+        found.fastmath.update({"nnan", "nsz"})
+        return found
 
     return _primitive(vector.dtype, (vector,), emit)
 

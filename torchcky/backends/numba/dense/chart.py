@@ -93,9 +93,9 @@ class Arena:
 class Layout:
     """The sizes of a `Chart` for one grammar."""
 
-    def __init__(self, binary: BinaryRules, unary: UnaryRules) -> None:
+    def __init__(self, binary: BinaryRules, unary: UnaryRules, extra_columns: int = 0) -> None:
         self.symbol_count = len(unary.member_of)
-        self.columns = self.symbol_count + len(unary.members)
+        self.columns = self.symbol_count + len(unary.members) + extra_columns
         self.slot_count = len(binary.rights)
         self.hook_count = len(binary.hook_parents)
         self.dtype = binary.weights.dtype

@@ -44,13 +44,13 @@ class _Pass:
         """The memory that a group needs."""
         return self.layout.bytes(sentence_count, size)
 
-    def _tag_scores(self, batch: Batch) -> Floats:
+    def tag_scores(self, batch: Batch) -> Floats:
         if batch.tag_scores is None:
             return self.grammar.lexicon.scores(batch.entries)
         padding = np.arange(batch.tag_scores.shape[1]) >= batch.lengths[:, None]
         return np.where(padding[..., None], -np.inf, batch.tag_scores).astype(np.float64, order="C")
 
-    def _inputs(self, batch: Batch, tag_scores: Floats) -> Inputs:
+    def inputs(self, batch: Batch, tag_scores: Floats) -> Inputs:
         def given(array: Any, axes: int, dtype: DTypeLike) -> Any:
             return (
                 np.zeros((0,) * axes, dtype) if array is None else np.array(array, dtype, order="C")
@@ -100,8 +100,8 @@ class ViterbiPass(_Pass):
         return tables.expansions(self.grammar, self.table)
 
     def fill(self, batch: Batch, arena: Arena) -> ViterbiChart:
-        tag_scores = self._tag_scores(batch)
-        inputs = self._inputs(batch, tag_scores)
+        tag_scores = self.tag_scores(batch)
+        inputs = self.inputs(batch, tag_scores)
         chart, edges = self.layout.make(inputs, arena), np.zeros(len(batch.lengths), np.int64)
         fill(Viterbi(), chart, inputs, self.binary, self.unary, edges)
         return ViterbiChart(chart, inputs, tag_scores, edges)
@@ -149,7 +149,7 @@ class ModularPass(_Pass):
         return np.ascontiguousarray(scores > -np.inf, self.dtype)
 
     def residues(self, batch: Batch, arena: Arena, modulus: int) -> Integers:
-        inputs = self._inputs(batch, self._tag_scores(batch))
+        inputs = self.inputs(batch, self.tag_scores(batch))
         chart, edges = self.layout.make(inputs, arena), np.zeros(len(batch.lengths), np.int64)
         fill(Modular(float(modulus)), chart, inputs, self.binary, self.unary, edges)
         return self._roots(chart, batch.lengths).astype(np.int64)
@@ -186,10 +186,10 @@ class InsidePass(_Pass):
         return 3 * super().bytes(sentence_count, size) // 2 + counts
 
     def _fill(self, batch: Batch, arena: Arena, floor: float) -> _InsideChart:
-        tag_scores = self._tag_scores(batch)
+        tag_scores = self.tag_scores(batch)
         shifts = tag_scores.max(axis=2, initial=-np.inf)
         shifts[~np.isfinite(shifts)] = 0
-        inputs = self._inputs(batch, tag_scores - shifts[..., None])
+        inputs = self.inputs(batch, tag_scores - shifts[..., None])
         chart = self.layout.make(inputs, arena)
         scales = make_scales(chart)
         fill_inside(Inside(floor), chart, inputs, self.binary, self.unary, scales)
@@ -251,8 +251,22 @@ class InsidePass(_Pass):
         )
         spans = None if batch.channels is None else gradients.spans
         found = Expectations(self._log_partition(filled), binary, unary, tags, spans)
-        finite = np.isfinite(binary.sum(axis=1) + unary.sum(axis=1) + found.log_partition)
-        return found, finite & (missing < self._tolerance).all(axis=1)
+        certain = np.isfinite(found.log_partition) & (missing < self._tolerance).all(axis=1)
+        return found, certain & [self._balances(found, row) for row in range(count)]
+
+    def _balances(self, found: Expectations, row: int) -> bool:
+        """Whether each symbol is rewritten as often as it is produced."""
+        grammar, size = self.grammar, len(self.grammar.symbols)
+        balance = np.bincount(grammar.lexicon.tags, found.tags[row].sum(axis=0), size)
+        balance = balance - (np.arange(size) == grammar.start)
+        for rules, counts in (
+            (grammar.binary, found.binary[row]),
+            (grammar.unary, found.unary[row]),
+        ):
+            used = np.flatnonzero(counts)
+            for column, symbols in enumerate(rules[used].T):
+                balance += np.bincount(symbols, counts[used], size) * (-1 if column else 1)
+        return bool(abs(balance).max() < self._tolerance * found.tags.shape[1])
 
 
 def channels_of(batch: Batch) -> int:

@@ -13,23 +13,20 @@ from torchcky.backends.numba.compiling import inline, kernel, step
 from torchcky.backends.numba.dense.chart import Chart, Inputs, item_at, place_of
 from torchcky.backends.numba.dense.tables import Expansions
 from torchcky.backends.numba.dense.trace import gate_at, split_range
-from torchcky.backends.numba.growing import with_room
+from torchcky.backends.numba.growing import record_type, with_room
 from torchcky.grammar.arrays import Floats, Integers
 
 Records = NDArray[Any]
 
 
-def _record(integers: str, floats: str = "") -> np.dtype[Any]:
-    fields = [(name, "i8") for name in integers.split()]
-    return np.dtype(fields + [(name, "f8") for name in floats.split()])
-
-
 # An item's `candidates` are a heap. It has accepted the list from `head` to `tail`; `pending` waits
 # for its children's best derivations, and `latest` for its own successors to be offered.
-_ITEM = _record("first width symbol same_span candidates head tail pending latest busy exhausted")
+_ITEM = record_type(
+    "first width symbol same_span candidates head tail pending latest busy exhausted"
+)
 # `left` and `right` are derivations, `lower` and `higher` link the heap, and `following` the list.
-# `digest` and `shift` are a polynomial hash of the brackets and the base to the power of its length.
-_DERIVATION = _record(
+# `digest` and `shift` are a polynomial hash of the brackets, and the base to their length.
+_DERIVATION = record_type(
     "item arity rule split left right lower higher following digest shift", "priority score"
 )
 _NONE, _SCAN = -1, -1

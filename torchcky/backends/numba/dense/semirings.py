@@ -1,12 +1,18 @@
 """The arithmetic of each semiring, chosen at compile time by the type of its value."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
-from torchcky.backends.numba.vectors import Vector, maximum, multiply_add, round_down
+from torchcky.backends.numba.compiling import special_for
+from torchcky.backends.numba.vectors import (
+    Vector,
+    halves_add,
+    halves_minimum,
+    maximum,
+    multiply_add,
+    round_down,
+)
 
 
 class Viterbi(NamedTuple):
@@ -33,38 +39,47 @@ class Modular(NamedTuple):
     one: float = 1.0
 
 
-def _special_for(kind: type, special: Callable[..., Any]) -> Callable[..., Any]:
-    """Makes a function callable in kernels, with `special` as its body in one semiring."""
+class Costs(NamedTuple):
+    """Viterbi over negated, rounded log weights: min and plus, with two sentences to a lane."""
 
-    def register(general: Callable[..., Any]) -> Callable[..., Any]:
-        @overload(general, strict=False, jit_options={"_nrt": False, "forceinline": True})
-        def choose(*arguments: Any) -> Callable[..., Any]:
-            return special if arguments[0].instance_class is kind else general
-
-        return general
-
-    return register
+    zero: int = 0xFFFFFFFF
+    one: int = 0
 
 
-@_special_for(Viterbi, lambda semiring, left, right: maximum(left, right))
+@special_for(
+    {
+        Viterbi: lambda semiring, left, right: maximum(left, right),
+        Costs: lambda semiring, left, right: halves_minimum(left, right),
+    }
+)
 def plus(semiring: Any, left: Vector, right: Vector) -> Vector:
     return left + right
 
 
-@_special_for(Viterbi, lambda semiring, left, right: left + right)
+@special_for(
+    {
+        Viterbi: lambda semiring, left, right: left + right,
+        Costs: lambda semiring, left, right: halves_add(left, right),
+    }
+)
 def times(semiring: Any, left: Vector, right: Vector) -> Vector:
     return left * right
 
 
-@_special_for(Viterbi, lambda semiring, total, left, right: maximum(left + right, total))
+def _add_product(semiring: Any, total: Vector, left: Vector, right: Vector) -> Vector:
+    return plus(semiring, total, times(semiring, left, right))
+
+
+@special_for({Viterbi: _add_product, Costs: _add_product})
 def add_product(semiring: Any, total: Vector, left: Vector, right: Vector) -> Vector:
     return multiply_add(left, right, total)
 
 
-@_special_for(
-    Modular,
-    lambda semiring, value: value - round_down(value / semiring.modulus) * semiring.modulus,
-)
+def _remainder(semiring: Modular, value: Vector) -> Vector:
+    return value - round_down(value / semiring.modulus) * semiring.modulus
+
+
+@special_for({Modular: _remainder})
 def reduced(semiring: Any, value: Vector) -> Vector:
     """The same element of the semiring, small enough to multiply again."""
     return value

@@ -9,7 +9,7 @@ from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
 from torchcky.backends.numba.vectors import (
     LANES,
     Vector,
-    lanes_above,
+    lanes_unlike,
     load,
     peek,
     poke,
@@ -92,7 +92,7 @@ def attach_words(semiring: Any, chart: Chart, rules: BinaryRules, width: int) ->
     stage = min(width - 2, 1)
     for slot in range(rules.narrow_count):
         right = load(chart.siblings, sibling_at(chart, slot, width - 1))
-        if not lanes_above(right, semiring.zero):
+        if not lanes_unlike(right, semiring.zero):
             continue
         for group in range(rules.sections[stage, slot], rules.sections[stage, slot + 1]):
             left = fold_group(semiring, rules, group, cells, previous)
@@ -175,7 +175,7 @@ def apply_unaries(
                 total = times(semiring, total, gate_of(chart, inputs, symbol))
             total = reduced(semiring, plus(semiring, total, load(cells, before + member * LANES)))
             last = load(chart.rounds, member * LANES)
-            changed |= lanes_above(total, last) | lanes_above(last, total)
+            changed |= lanes_unlike(total, last)
             store(cells, cell + symbol * LANES, total)
         if not changed:
             break
@@ -195,7 +195,7 @@ def fold_hooks(
     for group in range(rules.sections[stage, last], rules.sections[stage, last + 1]):
         folded, hook = fold_group(semiring, rules, group, array, cell), peek(rules.targets, group)
         store(chart.hooks, row + hook * LANES, folded)
-        poke(chart.alive, hook, peek(chart.alive, hook) | lanes_above(folded, semiring.zero))
+        poke(chart.alive, hook, peek(chart.alive, hook) | lanes_unlike(folded, semiring.zero))
 
 
 @step
@@ -220,3 +220,17 @@ def has_cell(chart: Chart, tile: int, width: int) -> bool:
 @inline
 def stored_at(chart: Chart, tile: int, width: int) -> int:
     return (peek(chart.tile_offsets, tile) + width - 1) * chart.columns * LANES
+
+
+@inline
+def build(
+    semiring: Any, chart: Chart, inputs: Inputs, rules: BinaryRules, tile: int, width: int
+) -> None:
+    """Sets a cell to its words, or to all that binary rules make, in a semiring without scales."""
+    clear(chart.cells, cell_at(chart, width), chart.symbol_count, semiring.zero)
+    if width == 1:
+        put_words(chart, inputs, tile)
+    else:
+        gather_siblings(chart, rules, tile, width)
+        attach_words(semiring, chart, rules, width)
+        complete_hooks(semiring, chart, rules, width)

@@ -1,12 +1,28 @@
 """Reading the best tree off a Viterbi chart. No back-pointers are stored; each is found again."""
 
+from typing import Any
+
 import numpy as np
 
-from torchcky.backends.numba.compiling import inline, kernel, step
-from torchcky.backends.numba.dense.chart import Chart, Inputs, item_at, place_of
+from torchcky.backends.numba.compiling import inline, kernel, special_for, step
+from torchcky.backends.numba.dense import chart as dense
+from torchcky.backends.numba.dense.chart import Inputs
 from torchcky.backends.numba.dense.tables import Expansions, UnaryRules
 from torchcky.backends.numba.growing import with_room
+from torchcky.backends.numba.sparse.chart import SparseChart, find_item, span_at
 from torchcky.grammar.arrays import Floats, Integers
+
+Chart = dense.Chart | SparseChart
+
+
+@special_for({SparseChart: lambda chart, sentence, first, width: span_at(chart, first, width)})
+def place_of(chart: Chart, sentence: int, first: int, width: int) -> Any:
+    return dense.place_of(chart, sentence, first, width)
+
+
+@special_for({SparseChart: lambda chart, place, column: find_item(chart, place, column)})
+def item_at(chart: Chart, place: int, column: int) -> Any:
+    return dense.item_at(chart, place, column)
 
 
 @inline

@@ -1,0 +1,63 @@
+"""The first pass: the dense steps over 16-bit costs, which fit twice as many to a vector.
+
+A cost is a negated log weight, scaled and rounded down, and sums saturate. So an item's cost is
+never above its true one.
+"""
+
+from torchcky.backends.numba.compiling import lean_kernel, step
+from torchcky.backends.numba.dense import steps
+from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of
+from torchcky.backends.numba.dense.semirings import Costs
+from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
+from torchcky.backends.numba.vectors import (
+    LANES,
+    finish_stores,
+    halves_add,
+    halves_minimum,
+    halves_subtract,
+    load,
+    splat,
+    store,
+    store_uncached,
+)
+from torchcky.grammar.arrays import Integers
+
+DEAD = 0xFFFF
+BOTH = 0x10001
+"""A number times this is in both halves of a lane."""
+
+
+@step
+def _keep_and_count(chart: Chart, tile: int, width: int, edges: Integers) -> None:
+    """The last column of a stored cell is the least cost in it."""
+    cell, stored = steps.cell_at(chart, width), steps.stored_at(chart, tile, width)
+    dead, least = splat(chart.cells, 0), splat(chart.cells, DEAD * BOTH)
+    for column in range(chart.symbol_count):
+        item = load(chart.cells, cell + column * LANES)
+        store_uncached(chart.items, stored + column * LANES, item)
+        dead = halves_add(dead, halves_subtract(item, (DEAD - 1) * BOTH))
+        least = halves_minimum(least, item)
+    store(chart.cells, cell + (chart.columns - 1) * LANES, least)
+    for column in range(chart.symbol_count, chart.columns):
+        item = load(chart.cells, cell + column * LANES)
+        store_uncached(chart.items, stored + column * LANES, item)
+    store(chart.gates, 0, dead)
+    for lane in range(LANES):
+        pair = span_of(chart, tile, lane)[0]
+        edges[2 * pair] += chart.symbol_count - (chart.gates[lane] & DEAD)
+        edges[2 * pair + 1] += chart.symbol_count - (chart.gates[lane] >> 16)
+
+
+@lean_kernel
+def fill_costs(
+    chart: Chart, inputs: Inputs, rules: BinaryRules, unary: UnaryRules, edges: Integers
+) -> None:
+    """Each sentence of `chart` and `inputs` is a pair; `edges` has a count for each of the two."""
+    semiring = Costs(DEAD * BOTH, 0)
+    for tile in range(len(chart.tile_offsets) - 2, -1, -1):
+        for width in range(1, chart.tile_offsets[tile + 1] - chart.tile_offsets[tile] + 1):
+            steps.build(semiring, chart, inputs, rules, tile, width)
+            steps.apply_unaries(semiring, chart, inputs, unary, width)
+            steps.publish(semiring, chart, rules, tile, width)
+            _keep_and_count(chart, tile, width, edges)
+    finish_stores()

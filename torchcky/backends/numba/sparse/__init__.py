@@ -1,0 +1,1 @@
+"""The cell cross-product: one sentence at a time, over lists of live items."""

@@ -1,0 +1,75 @@
+"""A finite-state relaxation of a grammar, which bounds outside scores from above.
+
+Walk a tree from left to right. A finished left child *calls* its right sibling through a hook (a
+parent and that right child), and the finished sibling *returns* to the parent through the same
+hook. The relaxation forgets the stack, so any return may follow any call. Every tree is still a
+path of its own weight, whatever a hook's *refund* is: the return gains it and the call pays it. So
+the bound holds for any weights, and the refunds decide only how tight it is.
+"""
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.grammar import Grammar
+
+# Measured on treebank grammars: the share of a hook's rarity that its return bears, and a constant
+# that keeps calls and returns about equal in number on the best path.
+_RETURN_SHARE = 0.65
+_BALANCE = 0.25
+_RARE = 1e-12
+_COUNTING_ROUNDS = 50
+_SETTLING_ROUNDS = 200
+
+
+def _expected_counts(grammar: Grammar) -> tuple[Floats, Floats]:
+    """How often a tree holds each symbol and each binary rule, were the weights normalised."""
+    size, lexicon = len(grammar.symbols), grammar.lexicon
+    tables = [
+        (grammar.binary[:, 0], grammar.binary_weights),
+        (grammar.unary[:, 0], grammar.unary_weights),
+        (lexicon.tags[lexicon.item_tags], lexicon.weights),
+    ]
+    masses = [np.exp(np.clip(weights, -50, 50)) for _, weights in tables]
+    totals = sum(
+        np.bincount(rows[0], mass, size) for rows, mass in zip(tables, masses, strict=True)
+    )
+    parents = np.concatenate([grammar.binary[:, 0], grammar.binary[:, 0], grammar.unary[:, 0]])
+    children = np.concatenate([grammar.binary[:, 1], grammar.binary[:, 2], grammar.unary[:, 1]])
+    shares = np.concatenate([masses[0], masses[0], masses[1]]) / np.asarray(totals)[parents]
+    root = (np.arange(size) == grammar.start).astype(np.float64)
+    counts = root
+    for _ in range(_COUNTING_ROUNDS):
+        counts = np.minimum(root + np.bincount(children, counts[parents] * shares, size), 1e6)
+    counts += _RARE
+    return counts, (counts[parents] * shares)[: len(grammar.binary)]
+
+
+def _settles(sources: Integers, targets: Integers, weights: Floats, size: int) -> bool:
+    """Whether no cycle gains weight, by Bellman and Ford."""
+    best = np.zeros(size)
+    for _ in range(_SETTLING_ROUNDS):
+        reached = best[sources] + weights
+        if (reached <= best[targets] + 1e-7).all():
+            return True
+        np.maximum.at(best, targets, reached)
+    return False
+
+
+def refunds(
+    grammar: Grammar, parents: Integers, rights: Integers, hooks: Integers, returns: Integers
+) -> Floats | None:
+    """[hook]: log refunds, or None if none are found under which the bound is finite.
+
+    `hooks` [rule] is each binary rule's hook, and `returns` lists the hooks that are relaxed.
+    """
+    counts, rule_counts = _expected_counts(grammar)
+    rarity = np.log(np.bincount(hooks, rule_counts, len(parents)) / counts[rights] + _RARE)
+    found = _RETURN_SHARE * rarity + np.log(counts[rights] / counts[parents]) + _BALANCE
+    sources = np.append(rights[returns], grammar.unary[:, 1])
+    targets = np.append(parents[returns], grammar.unary[:, 0])
+    for cut in (0, 0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1024):
+        # The margin keeps rounding from tipping a cycle over.
+        weights = np.append(found[returns] - cut + 0.01, grammar.unary_weights)
+        if _settles(sources, targets, weights, len(counts)):
+            return np.asarray(found - cut)
+    return None

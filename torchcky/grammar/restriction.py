@@ -1,0 +1,81 @@
+"""Cutting a grammar down to the symbols that some words can derive."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchcky.grammar.arrays import Integers, expand_runs, group_by
+from torchcky.grammar.grammar import Grammar
+
+
+class Restrictor:
+    """Takes time in proportion to what is kept, not to the whole grammar."""
+
+    def __init__(self, grammar: Grammar) -> None:
+        self._grammar = grammar
+        size, (_, lefts, rights) = len(grammar.symbols), grammar.binary.T
+        uses = np.bincount(lefts, minlength=size) + np.bincount(rights, minlength=size)
+        # A rule is filed under its rarer child, so a symbol that is everywhere drags few along.
+        rarer = np.where(uses[lefts] <= uses[rights], lefts, rights)
+        self._files = [group_by(keys, size) for keys in (rarer, grammar.unary[:, 1])]
+
+    def _derive(self, tags: Integers) -> tuple[Integers, Integers, Integers]:
+        """The derivable symbols, and the binary and unary rules over them."""
+        grammar = self._grammar
+        derivable = np.zeros(len(grammar.symbols), bool)
+        waiting = np.zeros(0, np.int64)
+        binary, unary, fresh = [waiting], [waiting], np.unique(tags)
+        while len(fresh):
+            derivable[fresh] = True
+            filed = [
+                order[expand_runs(offsets[fresh], offsets[fresh + 1] - offsets[fresh])[1]]
+                for order, offsets in self._files
+            ]
+            waiting = np.append(waiting, filed[0])
+            ready = derivable[grammar.binary[waiting, 1:]].all(axis=1)
+            binary.append(waiting[ready])
+            unary.append(filed[1])
+            waiting = waiting[~ready]
+            parents = np.append(grammar.binary[binary[-1], 0], grammar.unary[unary[-1], 0])
+            fresh = np.unique(parents[~derivable[parents]])
+        derivable[grammar.start] = True
+        return (
+            np.flatnonzero(derivable),
+            np.sort(np.concatenate(binary)),
+            np.sort(np.concatenate(unary)),
+        )
+
+    def restrict(self, entries: Integers, more_tags: Integers) -> Grammar:
+        """The grammar for some lexicon entries [any].
+
+        It keeps the order of symbols and rules, and so the way ties break. Its lexicon has the same
+        entries, of which only those given have tags. `more_tags` are symbols to keep as tags too.
+        """
+        grammar, lexicon = self._grammar, self._grammar.lexicon
+        used = np.unique(entries)
+        places, items = lexicon.items_of(used)
+        tags = np.union1d(lexicon.tags[lexicon.item_tags[items]], more_tags).astype(np.int64)
+        symbols, binary, unary = self._derive(tags)
+        renumbered = np.zeros(len(grammar.symbols), np.int32)
+        renumbered[symbols] = np.arange(len(symbols))
+        sizes = np.bincount(used[places], minlength=len(lexicon.words))
+        own_lexicon = replace(
+            lexicon,
+            tags=renumbered[tags],
+            offsets=np.append(0, sizes.cumsum()),
+            item_tags=np.searchsorted(tags, lexicon.tags[lexicon.item_tags[items]]),
+            weights=lexicon.weights[items],
+        )
+        # The words are the same, so their index need not be made again.
+        vars(own_lexicon)["index"] = lexicon.index
+        kept = symbols.tolist()
+        return Grammar(
+            tuple(grammar.symbols[symbol] for symbol in kept),
+            tuple(grammar.labels[symbol] for symbol in kept),
+            int(renumbered[grammar.start]),
+            renumbered[grammar.binary[binary]],
+            grammar.binary_weights[binary],
+            renumbered[grammar.unary[unary]],
+            grammar.unary_weights[unary],
+            own_lexicon,
+        )

@@ -1,0 +1,49 @@
+"""A* and best-first search: an agenda parser over the bounds of iterative search."""
+
+import numpy as np
+
+from torchcky.backends.numba.sparse.agenda import AgendaRules, Estimate, search_agenda
+from torchcky.backends.numba.sparse.passes import Group
+from torchcky.backends.numba.sparse.tables import runs
+from torchcky.backends.protocol import Batch, Derivation
+from torchcky.grammar.arrays import Floats
+from torchcky.search.bounds import Bounds
+
+GREED = 1.5
+"""Nats that best-first search takes off the bound for each word outside an item.
+
+That is about what the bound promises too much, so the estimate is no longer admissible.
+"""
+
+
+class Agenda:
+    def __init__(self, bounds: Bounds, greed: float) -> None:
+        self._bounds, self._greed = bounds, greed
+        grammar = bounds.host.grammar
+        size, (parents, lefts, rights) = len(grammar.symbols), grammar.binary.T
+        self._rules = AgendaRules(
+            runs(lefts, size, parents, grammar.binary_weights, np.float64),
+            runs(lefts, size, rights, grammar.binary_weights).targets,
+            runs(grammar.unary[:, 1], size, grammar.unary[:, 0], grammar.unary_weights, np.float64),
+            grammar.lexicon.tags.astype(np.int32),
+            grammar.start,
+        )
+
+    def _parse(self, group: Group, row: int, context: Floats | None) -> Derivation:
+        length = group.inputs.lengths[row]
+        if context is None:
+            before, after = group.entries[row, :length], self._bounds.suffixes(group, row)
+            # Symbols that are never pruned may begin where no other can.
+            before, context = np.maximum(before, -1e8), np.zeros((0, 0, 0), np.float32)
+        else:
+            before, after = np.zeros(length), np.zeros((length, context.shape[2]))
+        penalties = self._greed * np.arange(length)
+        estimate = Estimate(before - penalties, after - penalties[::-1, None], context)
+        return Derivation(*search_agenda(self._rules, estimate, group.tag_scores[row, :length]))
+
+    def __call__(self, batch: Batch) -> list[Derivation]:
+        context = self._bounds.context(batch)
+        return self._bounds.each_group(
+            batch,
+            lambda group: [self._parse(group, row, context) for row in range(len(group.totals))],
+        )

@@ -117,14 +117,14 @@ def _train_by_counting(
     metavar="H|inf",
     type=_Order(),
     default="2",
-    help="Siblings that binarisation remembers.  [default: 2; 0 with --cycles]",
+    help="Siblings that binarisation keeps.  [default: 2; 1 with --lexicalize; 0 with --cycles]",
 )
 @click.option("--lexicalize", is_flag=True, help="Annotate phrases with their head words.")
 @click.option(
     "--head-words",
     metavar="N",
     type=click.IntRange(min=0),
-    default=500,
+    default=1250,
     show_default=True,
     help="How many of the commonest words --lexicalize annotates with.",
 )
@@ -190,7 +190,8 @@ def command(
     frequencies of its rules.
     """
     _choose_method(treebanks, list(latent))
-    terms = {name: text for name, text in (("licence", licence), ("credit", credit)) if text}
+    stated = {"licence": licence, "credit": credit}
+    terms = {name: text.encode(errors="replace").decode() for name, text in stated.items() if text}
     if em is not None:
         from torchcky.cli import train_em
 
@@ -216,4 +217,5 @@ def command(
         settings = {"vertical": vertical, "horizontal": horizontal}
         if lexicalize:
             settings["head_words"] = head_words
+            settings["horizontal"] = horizontal if _is_given("horizontal") else 1
         _train_by_counting(treebanks, output, settings, terms, encoding)

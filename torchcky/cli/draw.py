@@ -1,0 +1,116 @@
+"""`torchcky draw`."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import click
+
+from torchcky.cli import options
+from torchcky.errors import InputError
+from torchcky.files.compression import is_compressed_name
+from torchcky.files.writing import atomic_write, refuse_overwrite
+from torchcky.trees import drawing
+from torchcky.trees.brackets import read_trees
+from torchcky.trees.drawing_text import tree_text
+
+_FORMATS = {".svg": "svg", ".html": "html", ".htm": "html", ".txt": "text"}
+_UNDRAWN = (".png", ".pdf", ".jpg", ".jpeg", ".gif", ".eps", ".ps")
+_LONGEST_CHART = 100
+
+
+def _format_of(output: str) -> str | None:
+    path = Path(output.lower())
+    suffix = Path(path.stem).suffix if is_compressed_name(path) else path.suffix
+    if suffix in _UNDRAWN:
+        raise InputError("pictures are text, .svg or .html", output)
+    return _FORMATS.get(suffix)
+
+
+def _chart(
+    words: list[str], grammar: str | None, margin: float | None, encoding: str | None
+) -> drawing.Drawing:
+    if not 1 <= len(words) <= _LONGEST_CHART:
+        raise InputError(f"--chart draws a sentence of 1 to {_LONGEST_CHART} words")
+    from torchcky.parser import Parser
+    from torchcky.trees.drawing_chart import chart_drawing
+
+    parser = Parser.load(grammar, encoding=encoding)
+    trees = parser([words])
+    if not trees.log_partition.isfinite().all():
+        raise InputError("the sentence has no parse, so its chart has no marginals")
+    mask = None
+    if margin is not None:
+        # The slack keeps rounding from pruning the best tree itself.
+        mask = parser.threshold_mask([words], float(trees.max[0]) - margin - 1e-3)[0]
+    return chart_drawing(words, trees.marginals[0], parser.labels, mask)
+
+
+def _pieces(figures: Iterable[tuple[list[str], drawing.Drawing]], format: str) -> Iterator[str]:
+    if format == "html":
+        yield from drawing.html_page(figures)
+    else:
+        yield drawing.svg_document(picture for _, picture in figures)
+
+
+@click.command("draw")
+@click.argument("trees", required=False, type=click.Path(allow_dash=True))
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUTPUT",
+    default="-",
+    type=click.Path(allow_dash=True),
+    help="The file to write.  [default: standard output]",
+)
+@click.option(
+    "--format",
+    type=click.Choice(["text", "svg", "html"]),
+    help="[default: by the suffix of OUTPUT; else text, or svg for --chart]",
+)
+@click.option("--chart", metavar="SENTENCE", help="Draw this sentence's span marginals instead.")
+@options.grammar_option
+@click.option(
+    "--prune",
+    metavar="NATS",
+    type=click.FloatRange(0, 1e6),
+    help="With --chart, mark what a threshold this far under the best parse prunes.",
+)
+@options.encoding_option
+def command(
+    trees: str | None,
+    output: str,
+    format: str | None,
+    chart: str | None,
+    grammar: str | None,
+    prune: float | None,
+    encoding: str | None,
+) -> None:
+    """Draw trees as text, SVG or HTML.
+
+    TREES is a file or folder of Penn brackets; the default is standard input.
+    """
+    format = format or _format_of(output)
+    pieces: Iterator[str]
+    if chart is not None:
+        from torchcky.formats.loading import model_files
+
+        if trees is not None or format == "text":
+            raise click.UsageError("--chart takes no TREES, and draws SVG or HTML.")
+        refuse_overwrite(output, model_files(grammar))
+        words = chart.split()
+        pieces = _pieces([(words, _chart(words, grammar, prune, encoding))], format or "svg")
+    elif grammar is not None or prune is not None:
+        raise click.UsageError("-g and --prune need --chart.")
+    else:
+        refuse_overwrite(output, [trees or "-"])
+        found = read_trees(trees, encoding)
+        if format in ("svg", "html"):
+            drawing.require_svgling()
+            pieces = _pieces(((tree.leaves(), drawing.draw_tree(tree)) for tree in found), format)
+        else:
+            pieces = (tree_text(tree) + "\n" for tree in found)
+    with atomic_write(output) as file:
+        for piece in pieces:
+            file.write(piece.encode())
+            if output == "-":
+                file.flush()

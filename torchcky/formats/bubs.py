@@ -10,6 +10,7 @@ from torchcky.grammar.rules import GrammarBuilder, Word, binary_rules
 
 SEPARATOR = "===== LEXICON ====="
 
+_OPENS_HEADER = re.compile(r"\s*\w+=")
 _HEADER_FIELD = re.compile(r"(?:^|\s)(format|start)=(\S+)")
 _FIELD = re.compile(r"[^ \t]+")
 _SPACE = re.compile(r"[\s\x00]")
@@ -33,7 +34,7 @@ _LABELS = {"cslu": _cslu_label, "bubs": _cslu_label, "berkeley": _berkeley_label
 
 
 def is_header(line: str) -> bool:
-    return all("=" in field for field in line.split()) and bool(_HEADER_FIELD.search(line))
+    return bool(_OPENS_HEADER.match(line) and _HEADER_FIELD.search(line))
 
 
 def _read_header(line: str) -> tuple[str, Callable[[str], str]] | None:

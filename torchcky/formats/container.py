@@ -33,7 +33,7 @@ def damaged(cause: str) -> InputError:
 
 def is_container(opening: bytes) -> bool:
     """Whether a file starts as safetensors do: with the 64-bit size of a header in JSON."""
-    return opening[4:_SIZE_BYTES] == bytes(4) and any(opening[:4])
+    return opening[4 : _SIZE_BYTES + 1] == bytes(4) + b"{"
 
 
 def pack_strings(name: str, strings: Sequence[str]) -> Tensors:

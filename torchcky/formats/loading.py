@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchcky.errors import InputError
 from torchcky.files.compression import is_compressed_name
-from torchcky.files.reading import name_of, read_chunks, read_lines
+from torchcky.files.reading import lines_of, name_of, read_chunks
 from torchcky.files.writing import atomic_write
 from torchcky.formats import berkeley, bubs
 from torchcky.formats.berkeley_writing import PARTS
@@ -26,6 +26,7 @@ FilePath = str | PathLike[str]
 
 MOST_CHECKPOINT_BYTES = 1 << 31
 
+_OPENING_BYTES = 4096
 _SUFFIXES = {".cfg": "nltk", ".pcfg": "nltk", ".gr": "bubs", ".grammar": "berkeley"}
 
 _log = logging.getLogger("torchcky")
@@ -89,7 +90,7 @@ def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:
     # The file is opened once, as it may be a pipe.
     chunks = read_chunks(path)
     opening = b""
-    while len(opening) < 8 and (chunk := next(chunks, None)) is not None:
+    while len(opening) < _OPENING_BYTES and (chunk := next(chunks, None)) is not None:
         opening += chunk
     if is_container(opening):
         container = Container(_gather(chain([opening], chunks)))
@@ -98,7 +99,7 @@ def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:
         raise InputError("this is a Java model: dump it with Berkeley's WriteGrammarToTextFile")
     if _suffix(path) == ".safetensors" and b"->" not in opening.replace(b"\0", b""):
         raise InputError("the checkpoint is truncated or corrupt")
-    return _read_text(read_lines(path, encoding))
+    return _read_text(lines_of(chain([opening], chunks), encoding, name_of(path)))
 
 
 def load_described(path: FilePath, encoding: str | None = None) -> tuple[Model, str]:

@@ -17,7 +17,7 @@ def _name(nonterminal: Any) -> str:
     return str(nonterminal.symbol())
 
 
-def _rule(production: Any) -> Rule:
+def rule_of(production: Any) -> Rule:
     children = tuple(
         _name(child) if hasattr(child, "symbol") else Word(str(child)) for child in production.rhs()
     )
@@ -27,16 +27,13 @@ def _rule(production: Any) -> Rule:
     return Rule(_name(production.lhs()), children, math.log(weight) if weight else -math.inf)
 
 
-def from_nltk(grammar: Any, add_repeats: bool = True) -> Grammar:
-    """The `Grammar` of an `nltk.CFG` or `nltk.PCFG`.
-
-    The weights of a repeated rule add up; without `add_repeats`, the largest counts.
-    """
+def from_nltk(grammar: Any) -> Grammar:
+    """The `Grammar` of an `nltk.CFG` or `nltk.PCFG`."""
     if not (hasattr(grammar, "productions") and hasattr(grammar, "start")):
         raise TypeError(f"expected an nltk.CFG or nltk.PCFG, not {type(grammar).__name__}")
     productions = grammar.productions()
     weighted = any(hasattr(production, "prob") for production in productions)
-    merge = np.logaddexp if weighted and add_repeats else np.maximum
-    converted = from_rules(map(_rule, productions), _name(grammar.start()), merge)
+    merge = np.logaddexp if weighted else np.maximum
+    converted = from_rules(map(rule_of, productions), _name(grammar.start()), merge)
     refuse_divergence(converted, weighted)
     return converted

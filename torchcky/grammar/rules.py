@@ -209,7 +209,8 @@ def _helper_expansions(grammar: Grammar) -> dict[str | Word, tuple[str | Word, .
         # The builder's helpers lean only on earlier ones, which rules out an endless expansion,
         # and only a word's helper is ever a right child, which rules out an exponential one.
         earlier = all(numbers.get(child, -1) < numbers[parent] for child in children)
-        if parent in expansions or weight != 0 or not earlier:
+        is_unary = len(children) == 1 and isinstance(children[0], str)
+        if parent in expansions or weight != 0 or is_unary or not earlier:
             changed.add(parent)
         expansions[parent] = children
     for children in expansions.values():

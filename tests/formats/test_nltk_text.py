@@ -1,0 +1,153 @@
+import math
+
+import nltk
+import pytest
+
+from tests.formats.models import LECTURE, assert_same, grammar_of, weights_of
+from torchcky.errors import InputError
+from torchcky.formats.loading import load_model
+from torchcky.formats.nltk_objects import from_nltk
+from torchcky.grammar import rules
+from torchcky.grammar.checks import grammar_warnings
+from torchcky.grammar.rules import Rule, Word, from_rules, to_rules
+
+CORNERS = """
+  # a comment that ends in a backslash \\
+%start S/NP
+A->B -> "it's" 'a "b"' '#' '|' '[1]' '' | A->B A^<x-1>
+S/NP ->A->B'x'A->B \\
+     | 0 \\
+     1.
+""".replace("1.", "é")
+
+
+def as_nltk_reads(grammar):
+    return {
+        (
+            str(rule.lhs()),
+            tuple(Word(item) if isinstance(item, str) else str(item) for item in rule.rhs()),
+        ): rule.prob() if hasattr(rule, "prob") else 1
+        for rule in grammar.productions()
+    }
+
+
+@pytest.mark.parametrize(("text", "kind"), [(LECTURE, nltk.PCFG), (CORNERS, nltk.CFG)])
+def test_reads_what_nltk_reads(text, kind):
+    grammar, theirs = grammar_of(text), kind.fromstring(text)
+    assert weights_of(grammar) == pytest.approx(as_nltk_reads(theirs))
+    assert grammar.symbols[grammar.start] == str(theirs.start())
+    assert_same(grammar, from_nltk(theirs))
+
+
+def test_reads_atis_as_nltk_does(data):
+    path = data / "nltk/atis.cfg"
+    theirs = nltk.CFG.fromstring(path.read_text("latin-1"))
+    assert weights_of(load_model(path)) == as_nltk_reads(theirs)
+
+
+def test_takes_exponents_any_sum_treebank_labels_and_trailing_comments():
+    grammar = grammar_of("S -> PRP$ , [2.5E+1] | 'a' [3e-7] # why\nPRP$->'his' [ .5 ]")
+    assert weights_of(grammar) == pytest.approx(
+        {("S", ("PRP$", ",")): 25, ("S", (Word("a"),)): 3e-7, ("PRP$", (Word("his"),)): 0.5}
+    )
+
+
+def test_a_weight_under_the_range_of_floats_is_not_zero():
+    assert grammar_of("S -> 'a' [1e-400]").lexicon.weights == pytest.approx([-400 * math.log(10)])
+
+
+def test_repeated_rules_add_up_if_weighted_and_count_once_if_not():
+    weighted = grammar_of("S -> 'a' S S [0.25] | 'a' [0.1]\nS -> 'a' S S [0.25] | 'a' [0.4]")
+    assert list(weights_of(weighted).values()) == pytest.approx([0.5, 0.5])
+    assert list(weights_of(grammar_of("S -> S S | S S | 'a' | 'a'")).values()) == [1, 1]
+
+
+def test_a_rule_of_weight_zero_is_left_out_and_so_is_one_that_nltk_reads_as_zero():
+    grammar = grammar_of("S -> 'a' [1.0] | 'b' [0] | S S S")
+    assert weights_of(grammar) == {("S", (Word("a"),)): 1}
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("A ->", "empty right-hand side"),
+        ("A -> 'a' [0.5] | [0.5]", "empty right-hand side"),
+        ("A -> 'a' [0.5] |", "empty right-hand side"),
+        ("A -> 'a", "not paired"),
+        ("A -> 'a' [0.5", "not paired"),
+        ("A -> 'a' [-0.5]", "not a number"),
+        ("A -> 'a' [nan]", "not a number"),
+        ("A -> 'a' [0,5]", "not a number"),
+        ("A -> 'a' [1e999999999]", "out of range"),
+        ("A -> 'a'", "has no weight"),
+        ("A 'a' [1]", "expected a rule"),
+        ("A -> B [1] B -> 'b' [1]", "second arrow"),
+        ("%begin S", "directive"),
+        ('# torchcky ["symbol", 1]', "comment is damaged"),
+    ],
+)
+def test_a_mistake_is_located(tmp_path, line, cause):
+    (path := tmp_path / "g.pcfg").write_text(f"S -> A \\\n A [1]\n\n{line}\nB -> 'b' [1]\n")
+    with pytest.raises(InputError, match=cause) as caught:
+        load_model(path)
+    assert (caught.value.file, caught.value.line) == (str(path), 4)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "no rules"),
+        ("S -> A B", "no rule that produces a word"),
+        ("%start Z\nS -> 'a'", "'Z' is not in the grammar"),
+        ("S -> T [1] | 'a' [1]\nT -> S [1]", "diverges"),
+        ("S -> S [1.5] | 'a' [1]", "diverges"),
+        ("S -> T [0.8] | U [0.8] | 'a' [1]\nT -> S [0.8]\nU -> S [0.8]", "diverges"),
+    ],
+)
+def test_a_grammar_that_cannot_be_used_is_refused_by_name(tmp_path, text, cause):
+    (path := tmp_path / "g.pcfg").write_text(text)
+    with pytest.raises(InputError, match=cause) as caught:
+        load_model(path)
+    assert caught.value.file == str(path)
+
+
+def test_nltk_objects_that_cannot_be_converted_are_refused():
+    with pytest.raises(InputError, match="empty right-hand side"):
+        from_nltk(nltk.CFG.fromstring("S -> 'a' S |"))
+    with pytest.raises(InputError, match="feature"):
+        from_nltk(nltk.grammar.FeatureGrammar.fromstring("S[N=1] -> 'a'"))
+    with pytest.raises(TypeError, match=r"nltk\.CFG"):
+        from_nltk("S -> 'a'")
+
+
+def test_long_rules_share_the_helpers_of_their_prefixes():
+    grammar = grammar_of("S -> A B C D | A B C A\nD -> A B A\nA -> 'a'")
+    assert grammar.labels.count("") == 2
+    assert len(grammar.binary) == 5
+
+
+def test_helpers_never_take_a_name_of_the_users():
+    names = [f"{'@' * marks}{number}" for marks in (1, 2) for number in range(30)]
+    given = [Rule("S", (*names[:3], Word("a"))), *[Rule(name, (Word(name),)) for name in names]]
+    grammar = from_rules(given)
+    assert len(set(grammar.symbols)) == len(grammar.symbols)
+    assert set(to_rules(grammar)) == set(given)
+
+
+def test_a_rule_of_thousands_of_children_comes_back_whole():
+    rule = Rule("S", tuple(Word(str(number % 7)) for number in range(3000)), -1.0)
+    assert list(to_rules(from_rules([rule]))) == [rule]
+
+
+@pytest.mark.parametrize(("bound", "cause"), [("MOST_RULES", "rules"), ("MOST_SYMBOLS", "symbols")])
+def test_reading_stops_at_the_bounds_on_size(monkeypatch, bound, cause):
+    monkeypatch.setattr(rules, bound, 5)
+    with pytest.raises(InputError, match=f"over 5 {cause}"):
+        grammar_of(LECTURE)
+
+
+def test_unreachable_and_undefined_symbols_draw_warnings():
+    assert grammar_warnings(grammar_of(LECTURE)) == []
+    unreachable, undefined = grammar_warnings(grammar_of("S -> N 'x' Vp\nN -> 'a'\nVP -> 'b' N N"))
+    assert "for VP are unreachable" in unreachable
+    assert "uses Vp but" in undefined

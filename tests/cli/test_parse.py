@@ -35,7 +35,7 @@ def leaves(text):
 
 
 def test_a_record_has_the_fields_of_the_contract(parse_json):
-    [record] = parse_json("owls hunt")
+    [record] = parse_json("owls hunt", "--search", "exhaustive")
     assert record.pop("edges") == 3
     assert record == {
         "line": 1,

@@ -13,8 +13,7 @@ from torchcky.trees.brackets import MAX_DEPTH
 from torchcky.trees.evalb.parameters import Parameters
 from torchcky.trees.scoring import Bracket, Score, count_crossing
 
-# A terminal, an opening bracket with its label, or any other single character.
-_TOKEN = re.compile(r"(\()([^\s()]*)(?:\s+([^\s()]*)(\)))?|(\S)", re.ASCII)
+_PIECE = re.compile(r"([^\s)]*)(?:\s+([^\s)]*)\))?([\s)]*)(.*)", re.ASCII | re.DOTALL)
 _QUOTE_WORDS = ("'", '"', "/")
 _NEVER_CLOSED = -1
 _MOST_REPEATS = 100
@@ -58,6 +57,13 @@ class _Sentence:
             bracket[1] += 1
         for later in self.quotes[index:]:
             later.position += 1
+
+
+@lru_cache(maxsize=1 << 16)
+def _read_piece(text: str) -> tuple[str, str | None, int, bool]:
+    """What follows an opening bracket: a label, its word if any, closings, and whether more."""
+    label, word, closings, rest = _PIECE.match(text).groups()  # type: ignore[union-attr]
+    return label, word, closings.count(")"), bool(rest)
 
 
 @lru_cache(maxsize=4096)
@@ -109,25 +115,27 @@ class Comparison:
         parameters, sentence = self._parameters, _Sentence()
         words, brackets = sentence.words, sentence.brackets
         stack: list[list] = []
-        label_before = False
-        for opens, label, word, is_terminal, other in _TOKEN.findall(line):
-            if is_terminal:
+        before, *pieces = line.split("(")
+        if before.strip():
+            self._stop_at_stray_word(after_label=False)
+        for label, word, closings, has_stray_word in map(_read_piece, pieces):
+            if word is None:
+                stack.append(bracket := [len(words), _NEVER_CLOSED, label])
+                brackets.append(bracket)
+            else:
                 sentence.length += label not in parameters.deleted_for_length
                 if label in parameters.quotes and word in _QUOTE_WORDS:
                     sentence.quotes.append(_Quote(len(words), label, word, len(brackets), stack[:]))
                 if label not in parameters.deleted:
                     words.append(word)
                     sentence.tags.append(label)
-            elif opens:
-                stack.append([len(words), _NEVER_CLOSED, label])
-                brackets.append(stack[-1])
-            elif other != ")":
-                self._stop_at_stray_word(label_before)
-            elif stack:
+            while closings and stack:
                 stack.pop()[1] = len(words)
-            else:
+                closings -= 1
+            if closings:
                 self._error("Bracketing unbalance (too many close bracket)")
-            label_before = opens and not is_terminal
+            if has_stray_word:
+                self._stop_at_stray_word(after_label=word is None)
         if stack:
             self._error("Bracketing is unbalanced (too many open bracket)")
         return sentence
@@ -156,7 +164,7 @@ class Comparison:
             predicted=len(brackets),
             crossing=count_crossing(gold_brackets, brackets, len(gold.words)),
             words=len(gold.words),
-            correct_tags=sum(pair[0] == pair[1] or pair in equal for pair in tags),
+            correct_tags=sum([tag == other or (tag, other) in equal for tag, other in tags]),
         )
 
     def _have_same_words(self, gold: _Sentence, predicted: _Sentence) -> bool:
@@ -195,6 +203,8 @@ class Comparison:
 
     def _count_matches(self, gold: list[Bracket], predicted: list[Bracket]) -> int:
         """Each gold bracket in turn takes the first unused one that fits it."""
+        if gold == predicted:
+            return len(gold)
         labelled, equal = self._parameters.labelled, self._parameters.equal_labels
         unused = defaultdict(list)
         for start, end, label in predicted:

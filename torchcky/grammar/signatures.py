@@ -72,8 +72,18 @@ def _unicode(word: str, initial: bool, known: Container[str]) -> list[str]:
     return _prefixes(pieces)
 
 
+def _cased(word: str, initial: bool, known: Container[str]) -> list[str]:
+    """As `_unicode`, but a new word whose capitals say little first tries its lower-case form."""
+    classes = _unicode(word, initial, known)
+    # Short words in capitals are mostly acronyms.
+    if word not in known and (initial or (word.isupper() and len(word) > 3)):
+        return [word.lower(), *classes]
+    return classes
+
+
 SCHEMES: dict[str, Scheme] = {
     "none": lambda word, initial, known: [],
     "berkeley": _berkeley,
     "unicode": _unicode,
+    "cased": _cased,
 }

@@ -23,7 +23,7 @@ class Smoothing:
     """For a class's substates under a tag, towards those of the next wider class."""
     class_tags: float = 4.0
     """For a class's tags, towards those of the next wider class."""
-    backoff: float = 0.3
+    backoff: float = 0.5
     """For a known word's tags, towards those of its class."""
 
 

@@ -122,12 +122,10 @@ class Trainer:
         rules, counts, shares = self._treebank.rules, member.counts, self._shares(member)
         layout, substates = counts.layout, member.substates[:-1]
         weights = self._rules.estimate(counts, shares, np.arange(len(rules)), layout)
-
         blocks = [layout.view(weights, rule) for rule in range(len(rules))]
-        state_counts = shares[:-1] * np.bincount(self._treebank.nodes.symbols)[:, None]
-        thin_blocks(
-            blocks, rules[:, 0], state_counts.astype(np.float32), self._schedule.least_count
-        )
+        symbol_counts = np.bincount(self._treebank.nodes.symbols).astype(np.float32)
+        state_counts = shares[:-1] * symbol_counts[:, None]
+        thin_blocks(blocks, rules[:, 0], state_counts, self._schedule.least_count)
 
         def join(chosen: Integers) -> Floats:
             flat = [blocks[rule].ravel() for rule in chosen.tolist()]

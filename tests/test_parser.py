@@ -203,14 +203,14 @@ def test_tag_scores_take_the_place_of_the_lexicon():
 
 
 def test_a_mask_over_symbols_and_a_lexicon_that_backs_off():
-    grammar = replace(random_grammar(3), labels=("S", "", "A", "A", "B", "B"))
+    grammar = replace(random_grammar(6), labels=("S", "", "A", "A", "B", "B"))
     words = ("ko", "mu", "UNK")
     lexicon = replace(grammar.lexicon, words=words, unknown="berkeley", backoff=0.3)
     parser, sentences = Parser(replace(grammar, lexicon=lexicon)), random_sentences(0, [5, 4])
     spans, draws = noise(1, (2, 5, 5, 3), (2, 5, 5, 6))
-    distribution = parser(sentences, spans.mul_(0.1).requires_grad_(), mask=draws > -1.5)
+    distribution = parser(sentences, spans.mul_(0.1).requires_grad_(), mask=draws > -2)
     gates = torch.nn.functional.pad(spans.detach(), (0, 1))[..., [0, 3, 1, 1, 2, 2]]
-    gates = gates.masked_fill(draws <= -1.5, -math.inf).numpy()
+    gates = gates.masked_fill(draws <= -2, -math.inf).numpy()
     for row, tags in enumerate(lexicon.scores(lexicon.encode(sentences)[0])):
         chart = reference_chart(grammar, tags[: len(sentences[row])], "inside", gates[row])
         assert distribution.log_partition[row].item() == pytest.approx(chart[0, -1, 0])
@@ -221,7 +221,7 @@ def test_a_mask_over_symbols_and_a_lexicon_that_backs_off():
 
 
 def test_a_threshold_mask_goes_back_in_and_keeps_the_best_tree():
-    parser, sentences = Parser(random_grammar(3)), random_sentences(0, [7, 4])
+    parser, sentences = Parser(random_grammar(6)), random_sentences(0, [7, 4])
     whole = parser(sentences)
     mask = parser.threshold_mask(sentences, whole.max - 0.01)
     assert mask.shape == (2, 7, 7, len(parser.symbols))

@@ -59,6 +59,20 @@ def test_a_mistake_names_the_argument_and_its_axes(message):
         MISTAKES[message]()
 
 
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+@pytest.mark.parametrize("label", [0, 17, 39])
+def test_one_bad_score_among_many_labels_is_found(value, label):
+    with pytest.raises(ValueError, match=rf"\[0, 1, 2, {label}\]"):
+        SpanCRF(holding(torch.zeros(1, 3, 3, 40), value, 0, 1, 2, label))
+
+
+def test_scores_that_change_before_the_first_result_are_read_again():
+    scores = torch.zeros(1, 2, 2)
+    distribution = SpanCRF(scores)
+    scores += 1
+    assert distribution.log_partition.item() == 3
+
+
 def test_trees_take_the_given_labels_and_words():
     scores = torch.zeros(1, 2, 2, 2)
     scores[0, 0, 1, 1] = 1

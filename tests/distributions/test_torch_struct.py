@@ -38,7 +38,7 @@ def test_span_crf_equals_tree_crf(labels):
     assert_close(ours.log_prob(ours.argmax), ours.log_prob(best))
 
 
-@pytest.mark.parametrize(("nonterminals", "preterminals"), [(3, 5), (18, 2)])
+@pytest.mark.parametrize(("nonterminals", "preterminals"), [(3, 5), (16, 1), (19, 2)])
 def test_dense_pcfg_equals_sent_cfg(nonterminals, preterminals):
     symbols, lengths = nonterminals + preterminals, torch.tensor([9, 2, 6])
     inputs = scores((3, 9, preterminals), (3, nonterminals, symbols, symbols), (3, nonterminals))
@@ -50,6 +50,21 @@ def test_dense_pcfg_equals_sent_cfg(nonterminals, preterminals):
     for width in range(2, 10):
         found = ours.marginals.diagonal(width - 1, 1, 2).mT[..., :nonterminals]
         assert_close(found, by_width[:, width - 2, : 10 - width], **CLOSE)
+
+
+def test_the_kernels_equal_the_torch_passes_under_masks_and_shared_rules():
+    lengths, mask = [9, 2, 6], noise(1, (3, 9, 9, 35))[0] > -1
+    mask[1] = False
+    rules = noise(2, (33, 35, 35), absent=0.9)
+    for make, inputs in (
+        (DensePCFG, [*noise(0, (3, 9, 2)), *rules, *noise(0, (33,))]),
+        (SpanCRF, noise(0, (3, 9, 9, 35))),
+    ):
+        narrow = [tensor.float().requires_grad_() for tensor in inputs]
+        found = make(*narrow, lengths, mask=mask).log_partition
+        expected = make(*(tensor.double() for tensor in narrow), lengths, mask=mask).log_partition
+        assert found.isfinite().any()
+        assert_same(found, expected.float(), narrow)
 
 
 def test_low_rank_pcfg_equals_sent_cfg_on_the_full_tensor():

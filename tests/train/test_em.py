@@ -68,7 +68,7 @@ def backing_off(seed):
     )
 
 
-@pytest.mark.parametrize("seed", [3, 4, 5])
+@pytest.mark.parametrize("seed", [3, 5, 6])
 @pytest.mark.parametrize("make", [random_grammar, backing_off, lambda seed: random_latent(seed, 2)])
 def test_the_likelihood_never_falls(make, seed):
     model, tokens = make(seed), random_sentences(seed, [1, 2, 3, 4, 5, 6] * 2)
@@ -81,6 +81,11 @@ def test_the_likelihood_never_falls(make, seed):
     # The model that a pass returns is the one that the next pass measures.
     (resumed,) = train(passes[-2].model, sentences, 1)
     assert resumed.log_likelihood == pytest.approx(passes[-1].log_likelihood, abs=1e-4)
+
+
+def test_a_cycle_with_no_way_out_does_not_stop_training():
+    grammar = read_nltk(["S -> 'ko' [0.5] | T [0.5]", "T -> T [0.5]"])
+    assert train(grammar, [Sentence(["ko"])], 2)[-1].log_likelihood == pytest.approx(0, abs=1e-5)
 
 
 def test_brackets_decide_what_the_words_cannot():

@@ -1,7 +1,7 @@
 """A conditional random field over binary trees, scored span by span."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from math import inf
 from typing import Any
@@ -58,14 +58,15 @@ class SpanCRF(TreeDistribution):
         form = arguments.check_shape("span_scores", span_scores, forms, sizes)
         scores = span_scores.to(arguments.working_type(span_scores))
         scores = scores[..., None] if form == arguments.SPAN_AXES else scores
-        if not (_has_kernels(scores) and _kernels().are_valid(scores, lengths)):
+        recurrence = _Spans(lengths)
+        if mask is not None or not (_has_kernels(scores) and recurrence.label_sums(scores).valid):
             arguments.read_span_scores(span_scores, lengths, sizes)
         sizes["label"] = scores.shape[-1]
         if mask is not None:
             allowed = arguments.read_mask(mask, scores.device, sizes, ["label"])
             scores = scores.masked_fill(~allowed, -inf)
         super().__init__(
-            _Spans(lengths),
+            recurrence,
             (scores,),
             lengths,
             arguments.read_labels(labels, sizes["label"]),
@@ -138,11 +139,21 @@ class _Spans:
     """The recurrence. Labels are summed out first, and the rest runs in the widest float."""
 
     lengths: Tensor
+    _known: dict[tuple[int, int], Any] = field(default_factory=dict)
+
+    def label_sums(self, scores: Tensor) -> Any:
+        """The pass that checks the scores also sums them, and that serves until they change."""
+        if scores.is_inference():
+            return _kernels().sum_labels(scores, self.lengths)
+        key = scores.data_ptr(), scores._version
+        if key not in self._known:
+            self._known[key] = _kernels().sum_labels(scores, self.lengths)
+        return self._known[key]
 
     def inside(self, inputs: Inputs, wanted: Sequence[bool]) -> tuple[Tensor, State]:
         (scores,) = inputs
         if _has_kernels(scores):
-            return _kernels().inside(scores, self.lengths)
+            return _kernels().inside(self.label_sums(scores), self.lengths)
         chart = _inside_chart(scores, self.lengths)
         return _at_roots(chart, self.lengths), (chart,)
 

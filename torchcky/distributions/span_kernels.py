@@ -7,7 +7,7 @@ Charts here are [sentence, width - 1, first], so that a vector holds neighbourin
 Their rows are a vector longer than any sentence, and hold -inf wherever there is no span.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,40 +15,50 @@ from torch import Tensor
 
 from torchcky.backends.numba.compiling import inline, lean_kernel
 from torchcky.backends.numba.threads import run_parallel
-from torchcky.backends.numba.vectors import maximum, peek, poke, store, total, where_above
-from torchcky.distributions.span_vectors import LANES, exp, largest, load, narrow, splat
+from torchcky.backends.numba.vectors import maximum, peek, poke, store, total
+from torchcky.distributions.vectors import LANES, exp, largest, load, narrow, splat, without_overlap
 from torchcky.grammar.arrays import Floats, Integers
 
-_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 _SCORES_PER_THREAD = 1 << 20
 
 
-def inside(scores: Tensor, lengths: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-    """The log partition [sentence] in float64, and the charts that `outside` needs."""
+class LabelSums(NamedTuple):
+    """Charts of each span's largest score, and of the sum of its weights relative to that."""
+
+    shifts: Floats
+    sums: Floats
+    valid: bool
+    """If True, no span holds NaN or +inf."""
+
+
+def sum_labels(scores: Tensor, lengths: Tensor) -> LabelSums:
     sentences, size = scores.shape[:2]
-    shape = sentences, size, size + LANES
-    chart, below = np.full(shape, -np.inf), np.full(shape, -np.inf)
-    shifts, sums = np.empty(shape, np.float32), np.empty(shape, np.float32)
-    _run(_inside, scores, lengths, chart, below, shifts, sums, np.empty_like(sums))
-    totals = chart[np.arange(sentences), lengths.numpy() - 1, 0]
-    return torch.from_numpy(totals), tuple(map(torch.from_numpy, (chart, below, shifts, sums)))
+    shifts, sums = np.empty((2, sentences, size, size + LANES), np.float32)
+    checksums = np.zeros(sentences)
+    _run(_sum_all_labels, scores, lengths, shifts, sums, checksums)
+    return LabelSums(shifts, sums, bool((checksums < np.inf).all()))
+
+
+def inside(labels: LabelSums, lengths: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """The log partition [sentence] in float64, and the charts that `outside` needs."""
+    shape, sizes = labels.sums.shape, lengths.contiguous().numpy()
+    chart = np.full(shape, -np.inf)
+    charts = chart, labels.shifts, labels.sums, np.empty(shape), np.empty(shape, np.float32)
+    _inside(sizes, *charts)
+    totals = chart[np.arange(len(sizes)), sizes - 1, 0]
+    return torch.from_numpy(totals), tuple(map(torch.from_numpy, charts))
 
 
 def outside(scores: Tensor, lengths: Tensor, charts: tuple[Tensor, ...], weights: Tensor) -> Tensor:
     """[sentence, first, last, label]: each sentence's marginals times its weight."""
+    arrays = [chart.numpy() for chart in charts]
+    roots = np.arange(len(scores)), lengths.numpy() - 1, 0
     marginals = np.zeros(charts[0].shape, np.float32)
-    marginals[np.arange(len(scores)), lengths.numpy() - 1, 0] = weights.detach().numpy()
+    marginals[roots] = np.where(arrays[0][roots] > -np.inf, weights.detach().numpy(), 0)
     # NumPy asks for huge pages. Faulting in small ones would take longer than both passes.
     counts = np.empty(scores.shape, np.float32)
-    _run(_outside, scores, lengths, *(chart.numpy() for chart in charts), marginals, counts)
+    _run(_outside, scores, lengths, *arrays, marginals, counts)
     return torch.from_numpy(counts)
-
-
-def are_valid(scores: Tensor, lengths: Tensor) -> bool:
-    """True only if no span that a sentence has holds NaN or +inf."""
-    totals = np.zeros(len(scores), np.float32)
-    _run(_add_up, scores, lengths, totals)
-    return bool((totals < np.inf).all())
 
 
 def _run(kernel: Any, scores: Tensor, lengths: Tensor, *others: Floats) -> None:
@@ -58,42 +68,45 @@ def _run(kernel: Any, scores: Tensor, lengths: Tensor, *others: Floats) -> None:
     run_parallel(lambda rows: kernel(rows, *arrays), shares, threads)
 
 
-@lean_kernel
-def _add_up(rows: Integers, scores: Floats, lengths: Integers, totals: Floats) -> None:
-    _, size, _, labels = scores.shape
-    for row in rows:
-        sums = splat(scores, 0)
-        for first in range(lengths[row]):
-            start = ((row * size + first) * size + first) * labels
-            end = start + (lengths[row] - first) * labels
-            rest = end - (end - start) % LANES
-            for offset in range(start, rest, LANES):
-                sums = sums + load(scores, offset)
-            for offset in range(rest, end):
-                sums = sums + peek(scores, offset)
-        totals[row] = total(sums)
-
-
 @inline
-def _sum_labels(scores: Floats, start: int, count: int) -> tuple[float, float]:
-    """The largest of a span's scores, and the sum of their weights relative to it."""
+def _sum_labels(scores: Floats, start: int, count: int) -> tuple[float, float, float]:
+    """A span's entries in `LabelSums`, and a checksum that is NaN or +inf if a score is."""
     if count < LANES:
-        shift, weight = peek(scores, start), 0.0
-        for offset in range(start + 1, start + count):
-            shift = max(shift, peek(scores, offset))
+        shift, weight, checksum = peek(scores, start), 0.0, 0.0
+        for offset in range(start, start + count):
+            shift, checksum = max(shift, peek(scores, offset)), checksum + peek(scores, offset)
         for offset in range(start, start + count if shift > -np.inf else start):
             weight += np.exp(peek(scores, offset) - shift)
-        return shift, weight
+        return shift, weight, checksum
     # The last vector ends with the span, and so may overlap the one before it.
     last = start + count - LANES
-    best = tail = load(scores, last)
+    best = checksums = tail = load(scores, last)
     for offset in range(start, last, LANES):
-        best = maximum(best, load(scores, offset))
+        best, checksums = maximum(best, load(scores, offset)), checksums + load(scores, offset)
     shift = largest(best)
-    sums = where_above(load(_LANE_NUMBERS, 0), -count % LANES - 0.5, exp(scores, tail - shift), 0.0)
+    sums = without_overlap(exp(scores, tail - shift), count)
     for offset in range(start, last, LANES):
         sums = sums + exp(scores, load(scores, offset) - shift)
-    return shift, total(sums)
+    return shift, total(sums), total(checksums)
+
+
+@lean_kernel
+def _sum_all_labels(
+    rows: Integers,
+    scores: Floats,
+    lengths: Integers,
+    shifts: Floats,
+    sums: Floats,
+    checksums: Floats,
+) -> None:
+    _, size, _, labels = scores.shape
+    for row in rows:
+        for first in range(lengths[row]):
+            for depth in range(lengths[row] - first):
+                start = ((row * size + first) * size + first + depth) * labels
+                shift, weight, checksum = _sum_labels(scores, start, labels)
+                shifts[row, depth, first], sums[row, depth, first] = shift, weight
+                checksums[row] += checksum
 
 
 @inline
@@ -121,42 +134,34 @@ def _children(chart: Floats, row: int, depth: int, first: int, split: int) -> tu
 
 @lean_kernel
 def _inside(
-    rows: Integers,
-    scores: Floats,
     lengths: Integers,
     chart: Floats,
-    below: Floats,
     shifts: Floats,
     sums: Floats,
+    split_shifts: Floats,
     split_sums: Floats,
 ) -> None:
-    """`below` is the chart without each span's own labels, which `shifts` and `sums` describe."""
-    (_, size, _, labels), stride = scores.shape, chart.shape[2]
-    for row in rows:
-        length = lengths[row]
-        for first in range(length):
-            for depth in range(length - first):
-                start = ((row * size + first) * size + first + depth) * labels
-                shift, weight = _sum_labels(scores, start, labels)
-                shifts[row, depth, first], sums[row, depth, first] = shift, weight
-                chart[row, depth, first] = np.float64(shift) + np.log(np.float32(weight))
-        for depth in range(1, length):
-            for first in range(0, length - depth, LANES):
-                best = splat(chart, -np.inf)
+    """The last two are to a span's splits what `shifts` and `sums` are to its labels."""
+    _, size, stride = chart.shape
+    for row, length in enumerate(lengths):
+        split_shifts[row, 0], split_sums[row, 0] = 0, 1
+        for depth in range(length):
+            for first in range(0, length - depth if depth else 0, LANES):
+                best, weights = splat(chart, -np.inf), splat(sums, 0)
                 for split in range(depth):
                     left, right = _children(chart, row, depth, first, split)
                     best = maximum(best, load(chart, left) + load(chart, right))
-                weights = splat(scores, 0)
                 for split in range(depth):
                     left, right = _children(chart, row, depth, first, split)
                     joined = load(chart, left) + load(chart, right)
-                    weights = weights + exp(scores, narrow(joined - best))
+                    weights = weights + exp(sums, narrow(joined - best))
                 place = (row * size + depth) * stride + first
-                store(below, place, best)
+                store(split_shifts, place, best)
                 store(split_sums, place, weights)
             for first in range(length - depth):
-                below[row, depth, first] += np.log(split_sums[row, depth, first])
-                chart[row, depth, first] += below[row, depth, first]
+                span = row, depth, first
+                shift = split_shifts[span] + shifts[span]
+                chart[span] = shift + np.log(split_sums[span] * sums[span])
 
 
 @lean_kernel
@@ -165,25 +170,26 @@ def _outside(
     scores: Floats,
     lengths: Integers,
     chart: Floats,
-    below: Floats,
     shifts: Floats,
     sums: Floats,
+    split_shifts: Floats,
+    split_sums: Floats,
     marginals: Floats,
     counts: Floats,
 ) -> None:
     (_, size, _, labels), stride = scores.shape, chart.shape[2]
     for row in rows:
         length = lengths[row]
-        if chart[row, length - 1, 0] == -np.inf:
-            marginals[row, length - 1, 0] = 0
         for depth in range(length - 1, 0, -1):
             for first in range(0, length - depth, LANES):
                 place = (row * size + depth) * stride + first
-                whole, marginal = load(below, place), load(marginals, place)
+                best = load(split_shifts, place)
+                # A sum is at least 1, unless the span has no split at all.
+                scale = load(marginals, place) / maximum(load(split_sums, place), 1.0)
                 for split in range(depth):
                     left, right = _children(chart, row, depth, first, split)
                     joined = load(chart, left) + load(chart, right)
-                    share = exp(scores, narrow(joined - whole)) * marginal
+                    share = exp(scores, narrow(joined - best)) * scale
                     store(marginals, left, load(marginals, left) + share)
                     store(marginals, right, load(marginals, right) + share)
         for first in range(size):

@@ -16,6 +16,7 @@ from torchcky.distributions.brackets import Bracket, close_crossing
 from torchcky.distributions.weights import Trainable, Weights
 from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.closure import cyclic_components
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
@@ -128,6 +129,15 @@ class _Learner:
         np.maximum.at(largest, self._parents, weights)
         relative = np.exp(weights - largest[self._parents])
         self._start = self._learned = self._normalised(relative, np.zeros_like(relative))
+        self._open_dead_cycles()
+
+    def _open_dead_cycles(self) -> None:
+        """A cycle of unary rules with no way out is in no parse, but would diverge at weight 1."""
+        grammar = self._trainable.grammar
+        for members in cyclic_components(grammar):
+            within = len(grammar.binary) + np.flatnonzero(np.isin(grammar.unary, members).all(1))
+            if np.count_nonzero(self._start[np.isin(self._parents, members)]) <= len(within):
+                self._start[within] /= 2
 
     def _normalised(self, counts: Floats, otherwise: Floats) -> Floats:
         totals = np.bincount(self._parents, counts)[self._parents]

@@ -1,4 +1,4 @@
-"""The vector operations that `span_kernels` needs beyond those of the Numba backend."""
+"""The vector operations that the distributions' kernels need beyond those of the Numba backend."""
 
 from typing import Any
 
@@ -15,12 +15,14 @@ from torchcky.backends.numba.vectors import (
     maximum,
     multiply_add,
     splatter,
+    where_above,
 )
 from torchcky.grammar.arrays import Floats
 
 LANES = 16
 load, splat = loader(LANES), splatter(LANES)
 
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 # Adding this leaves a whole number in the low bits of a float32, with the bias of an exponent.
 _ROUNDER = 1.5 * 2**23 + 127
 # Here that exponent is all zeros, and so is the result.
@@ -61,6 +63,12 @@ def _power_of_two(_: Any, rounded: Any) -> Any:
         return builder.bitcast(moved, values[0].type)
 
     return rounded(rounded), emit
+
+
+@inline
+def without_overlap(last: Vector, count: int) -> Vector:
+    """Clears the lanes of a row's last vector that the vectors before it have covered."""
+    return where_above(load(_LANE_NUMBERS, 0), -count % LANES - 0.5, last, 0.0)
 
 
 @inline

@@ -23,6 +23,7 @@ Semiring = Literal["viterbi", "inside"]
 _NEGLIGIBLE = 1e-14
 _MOST_ROUNDS = 5000
 _LARGEST_CYCLE = 3000
+_TRIMMING_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,9 @@ def components(edges: Integers, node_count: int) -> list[list[int]]:
 def cyclic_components(grammar: Grammar) -> list[list[int]]:
     """The sets of symbols that can rewrite as each other, and so as themselves."""
     rules, _ = _live_rules(grammar)
+    # Most rules plainly lie on no cycle, and dropping those is far quicker than a search.
+    for _ in range(_TRIMMING_ROUNDS):
+        rules = rules[np.isin(rules[:, 0], rules[:, 1]) & np.isin(rules[:, 1], rules[:, 0])]
     loops = set(rules[rules[:, 0] == rules[:, 1], 0].tolist())
     found = components(rules, len(grammar.symbols))
     return [members for members in found if len(members) > 1 or members[0] in loops]

@@ -1,0 +1,41 @@
+"""Three Wall Street Journal grammars, against scores from an independent CKY."""
+
+import csv
+
+import pytest
+
+from torchcky.formats.loading import load_model
+from torchcky.search.engine import Engine
+from torchcky.search.settings import Settings
+
+
+@pytest.fixture(scope="module", params=["R0", "R2", "R2.P1"])
+def case(request, data):
+    lines = (data / "bubs/wsj-1397.txt").read_text().splitlines()
+    with (data / "bubs/wsj-1397.expected.tsv").open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    name = request.param
+    expected = {
+        kind: [float(row[f"{name} {kind}"]) for row in rows] for kind in ("viterbi", "inside")
+    }
+    sentences = [lines[int(row["line"]) - 1].split() for row in rows]
+    return load_model(data / f"bubs/eng.{name}.gr.gz"), sentences, expected
+
+
+def test_viterbi_and_inside_scores(case):
+    grammar, sentences, expected = case
+    parses = Engine(grammar, Settings(inside=True)).parse(sentences)
+    assert [parse.logprob for parse in parses] == pytest.approx(expected["viterbi"], abs=2e-3)
+    assert [parse.inside for parse in parses] == pytest.approx(expected["inside"], abs=2e-3)
+
+
+def test_exact_searches_agree_and_pruning_saves_edges(case):
+    grammar, sentences, expected = case
+    edges = {}
+    for search in ("exhaustive", "iterative", "astar"):
+        parses = Engine(grammar, Settings(search=search)).parse(sentences[:12])
+        assert [parse.logprob for parse in parses] == pytest.approx(
+            expected["viterbi"][:12], abs=2e-3
+        )
+        edges[search] = sum(parse.edges for parse in parses)
+    assert max(edges["iterative"], edges["astar"]) < 0.7 * edges["exhaustive"]

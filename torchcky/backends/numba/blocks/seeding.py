@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchcky.backends.block_protocol import LEFT, NO_ITEM, RIGHT, SAME, WORD, Forest, Words
+from torchcky.backends.block_protocol import LEFT, NO_ITEM, RIGHT, SAME, SYMBOL, WORD, Forest, Words
 from torchcky.backends.numba.blocks.chart import SPANS, Chart, ChartRules
 from torchcky.backends.numba.blocks.filling import (
     children_product,
@@ -25,7 +25,7 @@ from torchcky.backends.numba.vectors import (
 from torchcky.grammar.arrays import Integers
 
 _ITEMS, _EDGES, _COST = range(3)
-"""The places in `used` of the items and edges so far, and of the room that the items take."""
+"""Places in a sentence's room. `used` counts the first two over the whole batch."""
 _NO_CHILD = np.int64(NO_ITEM)
 
 
@@ -185,33 +185,34 @@ def seed_forest(
     """Fills `forest`, which has room for one item and one edge more than `rooms` allows.
 
     `rooms` [sentence, 3] limits a sentence's items, its edges, and its items' `costs` [symbol].
+    A sentence that outgrows them starts its way down again, at a higher threshold.
     """
     flags = flush_denormals()
     for sentence in range(len(rooms)):
         scores = words.scores[words.offsets[sentence] : words.offsets[sentence + 1]]
         length, floor = len(scores), np.float32(threshold)
-        items, edges = used[_ITEMS], used[_EDGES]
+        items, edges, room = used[_ITEMS], used[_EDGES], rooms[sentence]
         forest.roots[sentence] = items
         fill_chart(rules, chart, scores, scaled)
         row, stride = row_of(rules, chart, length, 0)
         root = row + rules.start * stride
         if not ((length == 1 or rules.is_wide[rules.start]) and chart.top[root] > 0):
             continue
-        while True:
-            chart.mass[root] = 1
-            for width in range(length, 0, -1):
-                for first in range(0, length - width + 1, SPANS):
-                    if _expand_unary(rules, chart, forest, used, width, first, floor):
-                        _expand_plain(rules, chart, forest, used, width, first, floor)
-            room, cost = rooms[sentence], 0
-            if used[_ITEMS] - items <= room[_ITEMS] and used[_EDGES] - edges <= room[_EDGES]:
-                for item in range(items, used[_ITEMS]):
-                    cost += costs[forest.items[item, 2]]
-                if cost <= room[_COST]:
-                    break
-            used[_ITEMS], used[_EDGES], floor = items, edges, np.float32(4 * floor + 1e-12)
-            for place in range(row + len(rules.order) * stride):
-                poke(chart.mass, place, 0)
+        chart.mass[root], width, cost = 1, length, 0
+        while width:
+            before = used[_ITEMS]
+            for first in range(0, length - width + 1, SPANS):
+                if _expand_unary(rules, chart, forest, used, width, first, floor):
+                    _expand_plain(rules, chart, forest, used, width, first, floor)
+            for item in range(before, min(used[_ITEMS], len(forest.items))):
+                cost += peek(costs, peek(forest.items, 4 * item + SYMBOL))
+            width -= 1
+            too_many = used[_ITEMS] - items > room[_ITEMS] or used[_EDGES] - edges > room[_EDGES]
+            if too_many or cost > room[_COST]:
+                used[_ITEMS], used[_EDGES], floor = items, edges, np.float32(4 * floor + 1e-12)
+                for place in range(row + len(rules.order) * stride):
+                    poke(chart.mass, place, 0)
+                chart.mass[root], width, cost = 1, length, 0
         # Edges came before their children were items, and hold places in `numbers` until now.
         for edge in range(edges, used[_EDGES]):
             for side in (LEFT, RIGHT):

@@ -46,7 +46,7 @@ def plan_parts(
     """Sentences, longest first, in runs whose `costs` fit `budget`. A part has at least one."""
     most_tokens = _MOST_TOKENS_ON_CPU if device.type == "cpu" else _MOST_TOKENS
     order = np.argsort(-lengths, kind="stable")
-    parts = []
+    parts: list[Integers] = []
     while len(order):
         head = order[:most_tokens]
         fitting = (costs[head].cumsum() <= budget) & (lengths[head].cumsum() <= most_tokens)
@@ -61,7 +61,8 @@ def working_on(device: torch.device, threads: int) -> Iterator[None]:
     """Shields the work from the caller's autograd, autocast, current GPU and thread count."""
     with ExitStack() as stack:
         stack.enter_context(torch.no_grad())
-        stack.enter_context(torch.autocast(device.type, enabled=False))
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
         if device.type == "cuda":
             stack.enter_context(torch.cuda.device(device))
         elif device.type == "cpu" and threads != torch.get_num_threads():

@@ -49,7 +49,7 @@ def placement_for(resources: Resources) -> Placement:
     device = torch.device(resources.device)
     if device.type == "mps" and resources.double:
         raise InputError("the device mps has no float64: use float32, or the CPU")
-    if device.type != "cpu" and device.index is None:
+    if device.type in ("cuda", "mps") and device.index is None:
         # Tensors name their device with its index, and devices are compared.
         device = torch.device(
             device.type, torch.cuda.current_device() if device.type == "cuda" else 0
@@ -62,7 +62,9 @@ class Download:
 
     def __init__(self, *tensors: Tensor) -> None:
         self._layouts = [(tensor.shape, tensor.dtype, tensor.nbytes) for tensor in tensors]
-        self._bytes = torch.cat([tensor.flatten().view(torch.uint8) for tensor in tensors])
+        # A slice of one element passes for contiguous at any stride, but has no view as bytes.
+        copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors]
+        self._bytes = torch.cat([copy.flatten().view(torch.uint8) for copy in copies])
         self._arrival = None
         if self._bytes.is_cuda:
             stream = torch.cuda.current_stream(self._bytes.device)

@@ -46,9 +46,9 @@ class TorchBackend:
     name = "torch"
     _steps_type = Steps
 
-    def __init__(self, grammar: Grammar, resources: Resources) -> None:
-        self.grammar, self.resources = grammar, resources
-        self._placement = placement_for(resources)
+    def __init__(self, grammar: Grammar, resources: Resources | None = None) -> None:
+        self.grammar, self.resources = grammar, resources or Resources()
+        self._placement = placement_for(self.resources)
         self._tables: dict[tuple[Semiring, bool], Tables] = {}
         self._steps: dict[tuple[_Kind, bool], Steps] = {}
 

@@ -65,9 +65,8 @@ class Steps:
     def __init__(self, tables: Tables, semiring: Arithmetic, placement: Placement) -> None:
         self.tables, self.semiring, self.placement = tables, semiring, placement
         self.symbol_rows, self.tag_rows = placement.together([tables.symbol_rows, tables.tag_rows])
-        sparse, blocks = tables.rules, []
-        if isinstance(semiring, Inside):
-            sparse, blocks = split_dense(tables.rules)
+        summing = isinstance(semiring, Inside)
+        sparse, blocks = split_dense(tables.rules) if summing else (tables.rules, [])
         self.words, self.sparse_rules = self.prepare(tables.words), self.prepare(sparse)
         self.dense_rules = [DenseProduct(block, placement) for block in blocks]
         self.links = [self.prepare(tables.links.part(layer)) for layer in tables.layers[1:]]

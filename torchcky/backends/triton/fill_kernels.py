@@ -67,6 +67,9 @@ def multiply(
     first, end = tl.load(offsets + row), tl.load(offsets + row + 1)
     places = target + row[:, None] * target_stride + span[None, :]
 
+    gate = tl.zeros((tile_rows, tile_spans), target.dtype.element_ty)
+    if gated != 0:
+        gate = tl.load(gates + tl.load(row_gates + row)[:, None] * gate_stride + span[None, :])
     peak = tl.full((tile_rows, tile_spans), ABSENT, target.dtype.element_ty)
     if accumulate != 0:
         peak = tl.load(places, present, ABSENT)
@@ -78,10 +81,7 @@ def multiply(
         values = source + column[:, :, None] * source_stride + span[None, None, :]
         terms = tl.load(values, inside[:, :, None], ABSENT) + weight[:, :, None]
         peak, total = absorb(peak, total, terms, summing)
-    score = settle(peak, total, summing)
-    if gated != 0:
-        score += tl.load(gates + tl.load(row_gates + row)[:, None] * gate_stride + span[None, :])
-    tl.store(places, score, present)
+    tl.store(places, settle(peak, total, summing) + gate, present)
 
 
 @kernel

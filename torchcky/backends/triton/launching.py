@@ -24,7 +24,7 @@ def launch(
     function: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 4, **constants: Any
 ) -> None:
     if min(grid) > 0:
-        function[grid](*arguments, **constants, num_warps=warps)
+        function[grid](*arguments, **constants, num_warps=warps, enable_fp_fusion=True)
 
 
 def blocks(count: int, size: int) -> int:

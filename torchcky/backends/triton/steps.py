@@ -23,15 +23,16 @@ _SYMBOLS_PER_ATOMIC = 256
 
 
 class Tiles(NamedTuple):
-    """Powers of two. With a thread for each span, every reduction stays within a thread."""
+    """Powers of two. Four warps of 32 or 64 divide the spans, so no reduction leaves a thread."""
 
-    spans: int = 128
-    rows: int = 8
-    sparse_rows: int = 4
-    """Rows that each go through their own entries, so many at a time:"""
+    spans: int = 256
+    rows: int = 4
+    sparse_rows: int = 2
+    """For kernels in which each row goes through its own entries ..."""
     entries: int = 4
+    """... this many at a time."""
     traced_entries: int = 64
-    traced_splits: int = 8
+    traced_splits: int = 4
 
 
 class _DeviceMatrix(NamedTuple):

@@ -51,10 +51,8 @@ class Seeder:
         links, first_unary = tables.links, len(tables.binary_uses.parents)
         rules = np.where(tables.link_entries < 0, SAME, first_unary + tables.link_entries)
         self.steps, self.pairs = steps, placement.indices(tables.pairs)
-        self.links = (
-            *placement.together([links.rows, links.columns]),
-            placement.scores(links.weights),
-        )
+        parents, children = placement.together([links.rows, links.columns])
+        self.links = parents, children, placement.scores(links.weights)
         self.link_rules = placement.indices(rules)
 
     def __call__(self, words: Words, threshold: float, work: int) -> Forest:

@@ -1,0 +1,164 @@
+"""Compiles every Triton kernel for GPUs that need not be there, and prints what each one takes.
+
+The backends are run on CPU tensors with their launches recorded and not executed. Each launch then
+goes through Triton's own cache, so a kernel that a new grammar, length or batch size would
+recompile shows up as a second line.
+"""
+
+import itertools
+import json
+import re
+import subprocess
+import tempfile
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+from unittest import mock
+
+import click
+import numpy as np
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from torchcky.backends.block_protocol import Words
+from torchcky.backends.protocol import Batch, Resources, Threshold
+from torchcky.backends.torch.blocks import TorchBlocks
+from torchcky.backends.triton.backend import TritonBackend
+from torchcky.backends.triton.blocks import TritonBlocks
+from torchcky.formats.nltk_text import read_nltk
+from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.hierarchy import markovised_hierarchy
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+GRAMMARS = (
+    ["X -> X X [0.25] | 'ko' [0.75]"],
+    ["S -> A [0.5] | S A B [0.5]", "A -> B [0.5] | A B [0.5]", "B -> 'ko' [0.75] | A [0.25]"],
+)
+# Triton would tell apart sizes of 1, multiples of 16 and the rest.
+BATCHES = ([1], [2] * 16, [17, 3, 2])
+
+
+class Launch(NamedTuple):
+    kernel: Any
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+
+
+def exercise(grammar: Grammar, lengths: list[int], double: bool) -> None:
+    """Calls everything that launches a kernel."""
+    backend = TritonBackend(grammar, Resources(double=double))
+    plain = Batch(*grammar.lexicon.encode([["ko"] * length for length in lengths]))
+    count, size, symbols = len(lengths), max(lengths), len(grammar.symbols)
+    bounds, context = np.zeros((count, size, symbols)), np.zeros((size, size, symbols))
+    full = replace(
+        plain,
+        span_scores=np.zeros((count, size, size, 1)),
+        channels=np.zeros(symbols, np.int32),
+        threshold=Threshold(np.zeros(count), bounds, bounds, context),
+    )
+    for batch in (plain, full):
+        backend.viterbi(batch)
+        backend.expectations(batch)
+
+    hierarchy, offsets = markovised_hierarchy(grammar), np.cumsum([0, *lengths])
+    coarse, fine = (
+        Words(offsets, np.ones((offsets[-1], level.columns[-1]), np.float32))
+        for level in hierarchy.levels
+    )
+    forest = TorchBlocks(hierarchy, Resources()).seed(coarse, 0)
+    blocks = TritonBlocks(hierarchy, Resources())
+    blocks.seed(coarse, 0)
+    blocks.posteriors(forest, 1, fine, 0.0)
+    blocks.viterbi(forest, 1, fine)
+
+
+def record_launches() -> list[Launch]:
+    launches = []
+
+    def record(kernel: Any, *arguments: Any, warmup: bool, **options: Any) -> None:
+        launches.append(Launch(kernel, arguments, options))
+
+    # This fills unwritten charts with NaN, which the host takes for no parse.
+    torch.use_deterministic_algorithms(True)
+    with mock.patch.object(triton.JITFunction, "run", record):
+        for rules, lengths, double in itertools.product(GRAMMARS, BATCHES, (False, True)):
+            exercise(read_nltk(rules), lengths, double)
+    return launches
+
+
+def compile_for(target: str, launches: list[Launch]) -> list[dict[str, Any]]:
+    """A record for each binary that the launches come to."""
+    absent_gpu = SimpleNamespace(
+        get_current_device=lambda: target,
+        get_current_stream=lambda device: None,
+        get_current_target=lambda: TARGETS[target],
+    )
+    triton.runtime.driver.set_active(absent_gpu)
+    records = {}
+    for kernel, arguments, options in launches:
+        binary = kernel.warmup(*arguments, **options)
+        if binary.hash not in records:
+            double = any(getattr(value, "dtype", None) == torch.float64 for value in arguments)
+            semiring = {True: "inside", False: "Viterbi"}.get(options.get("summing"))  # type: ignore[arg-type]
+            records[binary.hash] = {
+                "kernel": kernel.__name__ + (f", {semiring}" if semiring else ""),
+                "type": "float64" if double else "float32",
+                "target": target,
+                "shared": binary.metadata.shared,
+                "signature": list(binary.src.signature.values()),
+                **(nvidia_usage(binary) if "cubin" in binary.asm else amd_usage(binary)),
+            }
+    return list(records.values())
+
+
+def nvidia_usage(binary: Any) -> dict[str, int]:
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    usage = {name: int(value) for name, value in re.findall(r"(\w+):(\d+)", text)}
+    return {"registers": usage["REG"], "spills": usage["STACK"] + usage["LOCAL"]}
+
+
+def amd_usage(binary: Any) -> dict[str, int]:
+    usage = {
+        name: int(value) for name, value in re.findall(r"\.(\w+): +(\d+)", binary.asm["amdgcn"])
+    }
+    spilled = 4 * (usage["vgpr_spill_count"] + usage["sgpr_spill_count"])
+    return {
+        "registers": usage["vgpr_count"],
+        "spills": max(spilled, usage["private_segment_fixed_size"]),
+    }
+
+
+@click.command(help=__doc__)
+@click.option(
+    "--target", "targets", multiple=True, type=click.Choice(TARGETS), default=list(TARGETS)
+)
+@click.option("--json", "as_json", is_flag=True, help="Print records and not a Markdown table.")
+def main(targets: tuple[str, ...], as_json: bool) -> None:
+    if triton.knobs.runtime.interpret:
+        raise click.UsageError("the interpreter compiles nothing: unset TRITON_INTERPRET")
+    launches = record_launches()
+    records = [record for target in targets for record in compile_for(target, launches)]
+    if as_json:
+        click.echo(json.dumps(records))
+        return
+    click.echo(f"Triton {triton.__version__}: registers / bytes spilled / bytes of shared memory\n")
+    click.echo(f"| Kernel | Scores | {' | '.join(targets)} |\n|---|---|{'---|' * len(targets)}")
+    records.sort(key=lambda record: (record["type"], record["kernel"]))
+    for (dtype, name), row in itertools.groupby(
+        records, lambda item: (item["type"], item["kernel"])
+    ):
+        cells = ["{registers} / {spills} / {shared}".format(**record) for record in row]
+        click.echo(f"| {name} | {dtype} | {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    main()

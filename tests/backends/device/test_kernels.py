@@ -1,0 +1,132 @@
+"""The Triton kernels against the torch backend, and as the compiler sees them."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from tests.backends.device.support import assert_close, dense_grammar, plain
+from tests.backends.suite import make_batch
+from tests.support.grammars import random_grammar
+from torchcky.backends.device.inputs import Inputs
+from torchcky.backends.device.spans import Spans
+from torchcky.backends.device.tables import build_tables
+from torchcky.backends.device.transfer import placement_for
+from torchcky.backends.protocol import Batch, Resources
+from torchcky.backends.torch.backend import TorchBackend
+from torchcky.backends.torch.passes import fill
+from torchcky.backends.torch.semirings import Inside, Viterbi
+from torchcky.formats.loading import load_model
+
+pytest.importorskip("triton")
+
+from torchcky.backends.triton.backend import TritonBackend
+from torchcky.backends.triton.steps import Tiles, TritonSteps
+
+ROOT = Path(__file__).resolve().parents[3]
+KERNELS = {"join_pairs", "multiply", "prune", "count_edges", "trace", "spread", "count_uses"}
+BLOCK_KERNELS = {"add_terms", "maximise_terms"}
+
+
+def both(grammar, device):
+    return TritonBackend(grammar, Resources(device=device)), TorchBackend(grammar)
+
+
+def test_spans_around_the_edge_of_a_tile(triton_device):
+    """The widths have more spans than two tiles, exactly one tile, and less."""
+    grammar, size = random_grammar(1, symbols=5, binary=11, unary=2), Tiles().spans
+    batch, _ = make_batch(grammar, 0, [3] + [2] * (size - 2) + [1] * 2, "span_mask")
+    kernels, reference = both(grammar, triton_device)
+    expected = reference.expectations(batch)
+    assert_close(kernels.expectations(batch), expected)
+    assert 0 < expected.log_partition.isfinite().sum() < len(batch.lengths)
+
+
+def test_dense_blocks_share_a_chart_with_the_kernels(triton_device, tall_tiles):
+    grammar = dense_grammar()
+    batch, _ = make_batch(grammar, 0, [2, 2], "span_mask")
+    found, expected = (backend.chart(batch, "inside") for backend in both(grammar, triton_device))
+    assert_close([found], [expected])
+    assert expected[:, 0, 1].isfinite().any()
+
+
+def test_rules_and_splits_beyond_one_tile_of_the_trace(triton_device, monkeypatch):
+    tiles = Tiles(spans=16, rows=32, sparse_rows=8, entries=8, traced_entries=2, traced_splits=2)
+    monkeypatch.setattr(TritonSteps, "tiles", tiles)
+    grammar = random_grammar(2, binary=24, unary=6)
+    batch, _ = make_batch(grammar, 0, [6], "tag_scores")
+    found, expected = (plain(backend.viterbi(batch)) for backend in both(grammar, triton_device))
+    assert found == expected
+    assert expected[0][0]
+
+
+@pytest.mark.parametrize("name", ["R0", "R2"])
+def test_treebank_grammars_give_the_same_trees(data, triton_device, monkeypatch, name):
+    if triton_device == "cpu":
+        tiles = Tiles(8, rows=4096, sparse_rows=256, entries=64, traced_entries=1024)
+        monkeypatch.setattr(TritonSteps, "tiles", tiles)
+    grammar = load_model(data / "bubs" / f"eng.{name}.gr.gz")
+    sentences = [["Prices", "rose", "."], ["Owls", "hunt"], ["Sell", "it", "now"]]
+    batch = Batch(*grammar.lexicon.encode(sentences))
+    kernels, reference = both(grammar, triton_device)
+    expected = reference.viterbi(batch)
+    assert plain(kernels.viterbi(batch)) == plain(expected)
+    assert all(len(tree.nodes) for tree in expected)
+    assert_close([kernels.inside(batch)], [reference.inside(batch)])
+
+
+@pytest.mark.parametrize("semiring", ["viterbi", "inside"])
+def test_offsets_reach_beyond_31_bits(triton_device, tall_tiles, semiring):
+    """Rows are set so far apart that the last ones lie past 2**31. Unused pages cost nothing."""
+    grammar = random_grammar(2, binary=24, unary=6)
+    tables, placement = (
+        build_tables(grammar, semiring, False),
+        placement_for(Resources(triton_device)),
+    )
+    steps = TritonSteps(tables, Viterbi() if semiring == "viterbi" else Inside(), placement)
+    batch, _ = make_batch(grammar, 0, [3], "plain")
+    tag_scores = placement.scores(np.random.default_rng(0).normal(size=(len(tables.tag_rows), 3)))
+    far = 2**31 // (tables.row_count - 2) + 1
+
+    def run(stride):
+        spans = Spans(batch.entries, batch.lengths, np.array([0]), placement)
+        cells, spans.cell_count = slice(spans.cell_count), stride
+        edges = torch.zeros_like(spans.positions)
+        chart = fill(steps, Inputs(spans, tag_scores, None, None), 1 << 20, edges)
+        if semiring == "viterbi":
+            return chart[:, cells].clone(), edges, steps.trace(chart, spans)
+        (window,), outside = spans.windows(3, 1), torch.empty_like(chart)
+        outside[:, cells] = 0
+        pairs, counts = steps.join(chart, spans, window), placement.full((len(grammar.unary), 1), 0)
+        steps.spread(pairs, chart, outside, spans, window)
+        steps.count_uses(steps.uses[1], outside, chart, counts)
+        return chart[:, cells].clone(), outside[:, cells].clone(), counts
+
+    try:
+        [torch.empty(tables.row_count * far, device=triton_device) for _ in range(2)]
+    except RuntimeError:
+        pytest.skip("no room for two charts of over 2**31 scores")
+    assert tables.pairs.max() * far > 2**31
+    assert_close(run(far), run(6), 0)
+
+
+def test_every_kernel_compiles_once_and_none_spills():
+    script = [sys.executable, "-W", "error", ROOT / "scripts" / "kernel_report.py", "--json"]
+    environment = {**os.environ, "TRITON_INTERPRET": "0", "PYTHONPATH": str(ROOT)}
+    records = json.loads(subprocess.check_output(script, env=environment))
+    for target in ("sm_80", "sm_90", "gfx942"):
+        for dtype, kernels in (("float32", KERNELS | BLOCK_KERNELS), ("float64", KERNELS)):
+            names = [
+                record["kernel"]
+                for record in records
+                if (record["target"], record["type"]) == (target, dtype)
+            ]
+            assert len(names) == len(set(names))
+            assert {name.partition(",")[0] for name in names} == kernels
+    assert [record for record in records if record["spills"]] == []
+    assert not any("i32" in record["signature"] for record in records)

@@ -32,7 +32,7 @@ TITLES = {
     "spans": "SpanCRF: 32 x 40 words, 100 labels",
     "low-rank": "LowRankPCFG: 4 x 30 words, 1,500 + 3,000 symbols, rank 300",
 }
-SHAPES = {
+SHAPES: dict[str, list[tuple[int, ...]]] = {
     "dense": [(4, 30, 60), (4, 30, 90, 90), (4, 30)],
     "spans": [(32, 40, 40, 100)],
     "low-rank": [(4, 30, 3000), (1500, 300), (4500, 300), (4500, 300), (1500,)],
@@ -89,7 +89,7 @@ def resident_megabytes(field: str) -> float:
 
 
 def extra_memory(task: str, side: str, threads: int) -> float:
-    """Megabytes, after a step on one short sentence has loaded the code."""
+    """Megabytes, after a step on five words has loaded the code."""
     torch.set_num_threads(threads)
     step, scores = sides(task)[side], make_scores(task)
     short = scores[0][:, :5, :5] if task == "spans" else scores[0][:, :5]

@@ -185,6 +185,13 @@ def test_samples_end_even_if_span_scores_make_a_cycle_diverge(boost):
     assert nodes == pytest.approx(distribution.marginals.sum().item(), rel=0.15)
 
 
+@pytest.mark.parametrize("boost", [0.7, 3.0])
+def test_counts_are_the_slopes_of_the_total_where_span_scores_make_a_cycle_diverge(boost):
+    parser = parser_of(CYCLE).double()
+    scores = torch.full((1, 1, 1, 2), boost, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda spans: parser(["ko"], spans).log_partition, scores)
+
+
 def test_trees_show_long_rules_and_words_among_symbols():
     distribution = parser_of(LONG_RULES)(["if ko then ko", "ko"])
     trees = [Tree.from_string(text) for text in ("(S if (C ko) then (C ko))", "(S (C ko))")]

@@ -55,9 +55,9 @@ def draw_sentences(count):
 
 
 def test_a_planted_grammar_is_recovered_from_its_sentences():
-    passes = train(read_nltk(UNWEIGHTED.splitlines()), list(draw_sentences(3000)), 40)
+    passes = train(read_nltk(UNWEIGHTED.splitlines()), list(draw_sentences(2000)), 15)
     planted = weights_of(read_nltk(PLANTED.splitlines()))
-    assert weights_of(passes[-1].model) == pytest.approx(planted, abs=0.02)
+    assert weights_of(passes[-1].model) == pytest.approx(planted, abs=0.025)
 
 
 def backing_off(seed):

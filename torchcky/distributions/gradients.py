@@ -45,13 +45,12 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """
     untraced = torch._disable_dynamo(function)
 
-    @wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return (untraced if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
 
     # The compiler limits its cache for each code object, so the wrappers must not share one.
     run.__code__ = run.__code__.replace(co_name=function.__qualname__)
-    return run
+    return wraps(function)(run)
 
 
 @contextmanager
@@ -141,7 +140,7 @@ class _Counts(torch.autograd.Function):
             counts = _differentiate(total, inputs, used, keep_graph=True) if any(used) else ()
             product = total.new_zeros(())
             for count, direction in zip(counts, directions, strict=False):
-                if count is not None:
+                if count is not None and direction is not None:
                     product = product + (count * direction).sum()
             wanted = context.needs_input_grad[3:]
             return (

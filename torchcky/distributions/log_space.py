@@ -37,17 +37,15 @@ def log_sum(scores: Tensor, axis: int) -> Tensor:
     return safe_log((scores - shift).exp().sum(axis)) + shift.squeeze(axis)
 
 
-def log_add(left: Tensor, right: Tensor) -> Tensor:
-    return log_sum(torch.stack([left, right]), 0)
-
-
 def log_scatter(scores: Tensor, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tensor:
     """[row, column]: the log sum of those `scores` [any] that are sent to each place."""
     places, size = rows * shape[1] + columns, shape[0] * shape[1]
     shift = scores.new_full((size,), -inf).scatter_reduce(0, places, scores.detach(), "amax")
-    shift = finite_or_zero(shift)
-    sums = scores.new_zeros(size).index_add(0, places, (scores - shift[places]).exp())
-    return (safe_log(sums) + shift).view(shape)
+    # Most places stay empty, and autograd should keep nothing for those.
+    (filled,) = (shift > -inf).nonzero(as_tuple=True)
+    weights = (scores - finite_or_zero(shift[places])).exp()
+    totals = scores.new_zeros(size).index_add_(0, places, weights)[filled].log() + shift[filled]
+    return shift.index_put_((filled,), totals).view(shape)
 
 
 def log_matmul(left: Tensor, right: Tensor) -> Tensor:

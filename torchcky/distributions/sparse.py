@@ -13,7 +13,7 @@ from torchcky.distributions.binary import add_by_tree
 from torchcky.distributions.bracketings import best_bracketings
 from torchcky.distributions.forest import Forest, to_numpy
 from torchcky.distributions.gradients import Inputs
-from torchcky.distributions.log_space import expected_score
+from torchcky.distributions.log_space import expected_score, finite_or_zero, widen
 from torchcky.distributions.nodes import Node
 from torchcky.distributions.sparse_decoding import SparseForest, assemble
 from torchcky.distributions.sparse_recurrence import SparseRecurrence
@@ -22,6 +22,8 @@ from torchcky.distributions.sparse_trees import score_trees
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.closure import Semiring, cyclic_components
 from torchcky.trees.tree import Tree
+
+_LARGE_SCORE = 1e3
 
 
 class GrammarDistribution(TreeDistribution):
@@ -47,14 +49,23 @@ class GrammarDistribution(TreeDistribution):
     def _symbol_labels(self) -> tuple[str, ...]:
         return self._machinery.grammar.labels
 
+    def _search_inputs(self) -> Inputs:
+        """A search adds scores up unscaled, so float32 would lose the gaps between large ones."""
+        scores = [tensor for tensor in self._inputs[:2] if tensor is not None]
+        if all(finite_or_zero(tensor).abs().max() < _LARGE_SCORE for tensor in scores):
+            return self._inputs
+        return [None if tensor is None else widen(tensor) for tensor in self._inputs]
+
     def _viterbi(self) -> list[Derivation]:
-        return self._recurrence.backend(self._inputs).viterbi(self._recurrence.batch(self._inputs))
+        inputs = self._search_inputs()
+        return self._recurrence.backend(inputs).viterbi(self._recurrence.batch(inputs))
 
     def _k_best(self, k: int) -> Iterable[Iterable[Integers]]:
         if k == 1:
             return ([best.nodes] if len(best.nodes) else [] for best in self._once(self._viterbi))
-        batch = self._recurrence.batch(self._inputs, on_host=True)
-        found = self._machinery.k_best(self._dtype)(batch, int(k))
+        inputs = self._search_inputs()
+        batch = self._recurrence.batch(inputs, on_host=True)
+        found = self._machinery.k_best(inputs[1].dtype)(batch, int(k))
         return ([derivation.nodes for derivation in each] for each in found)
 
     def _max(self) -> Tensor:
@@ -91,7 +102,7 @@ class GrammarDistribution(TreeDistribution):
         return add_by_tree(len(best), *parts).masked_fill(failed, -inf)
 
     def _forests(self, semiring: Semiring) -> Iterator[Forest]:
-        recurrence, inputs = self._recurrence, self._inputs
+        recurrence, inputs = self._recurrence, self._search_inputs()
         batch, backend = recurrence.batch(inputs), recurrence.backend(inputs)
         cut_off = inputs[0] is not None and cyclic_components(self._machinery.grammar)
         # One sentence at a time, as a chart over every symbol is large.
@@ -121,7 +132,7 @@ class GrammarDistribution(TreeDistribution):
         grammar, labels = self._machinery.grammar, self._rules.symbol_labels
         # Helpers have the label -1, which a last column takes.
         tag_labels = np.zeros((*tags.shape[:2], len(self.labels) + 1))
-        np.add.at(tag_labels, (..., labels[grammar.lexicon.tags]), tags)
+        np.add.at(tag_labels.T, labels[grammar.lexicon.tags], tags.T)
         positions = np.arange(tags.shape[1])
         phrases[:, positions, positions] -= tag_labels[..., :-1]
         gains = torch.from_numpy(np.maximum(phrases - 0.5, 0).sum(-1))

@@ -3,6 +3,7 @@
 Cells are log scores [cell, symbol]. Only items that are alive enter the graph.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import inf, log
 
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.distributions.log_space import log_add, log_scatter
+from torchcky.distributions.log_space import log_scatter
 from torchcky.grammar.arrays import Integers, group_by
 from torchcky.grammar.grammar import HELPER, Grammar
 
@@ -47,6 +48,12 @@ class SparseRules:
             for arity, rules in ((1, self.grammar.unary), (2, self.grammar.binary))
         }
 
+    @cached_property
+    def _unary_members(self) -> tuple[Integers, Integers]:
+        """The symbols that unary rules mention, and the rules [rule, 2] as indices into those."""
+        members, rules = np.unique(self.grammar.unary, return_inverse=True)
+        return members, rules.reshape(-1, 2)
+
     def rules_of(self, parent: int, arity: int) -> Integers:
         """The unary or the binary rules of one symbol."""
         order, offsets = self._by_parent[arity]
@@ -62,28 +69,47 @@ class SparseRules:
         lefts, rights, rule_pairs, parents = (
             indices(array, left) for array in (*self._pairs, self.grammar.binary[:, 0])
         )
-        splits, pairs = ((left > -inf)[:, lefts] & (right > -inf)[:, rights]).nonzero().T
+        pairs, splits = _both(left > -inf, lefts, right > -inf, rights)
         scores = left[splits, lefts[pairs]] + right[splits, rights[pairs]]
-        sums = log_scatter(scores, targets[splits], pairs, (len(wanted), len(lefts)))
-        cells, rules = ((sums > -inf)[:, rule_pairs] & wanted[:, parents]).nonzero().T
+        sums = log_scatter(scores, pairs, targets[splits], (len(lefts), len(wanted))).T
+        rules, cells = _both(sums > -inf, rule_pairs, wanted, parents)
         scores = sums[cells, rule_pairs[rules]] + weights[rules]
         return log_scatter(scores, cells, parents[rules], (len(wanted), self.symbol_count))
 
-    def lift(self, below: Tensor, weights: Tensor, gates: Tensor) -> Tensor:
-        """Applies one unary rule, and adds the `gates` [cell, symbol] of its parent."""
-        parents, children = indices(self.grammar.unary, below).T
-        cells, rules = ((below > -inf)[:, children] & (gates > -inf)[:, parents]).nonzero().T
-        scores = below[cells, children[rules]] + weights[rules]
-        return log_scatter(scores, cells, parents[rules], (len(below), self.symbol_count)) + gates
+    def close(
+        self,
+        before: Tensor,
+        weights: Tensor,
+        gates: Tensor,
+        rounds: int,
+        below: Tensor | None = None,
+    ) -> Tensor:
+        """Adds to `before` the chains of up to `rounds` unary rules over it, or over `below`.
 
-    def close(self, before: Tensor, weights: Tensor, gates: Tensor, rounds: int) -> Tensor:
-        """Applies chains of up to `rounds` unary rules."""
-        after = before
-        for _ in range(rounds if len(weights) else 0):
-            previous, after = after, log_add(before, self.lift(after, weights, gates))
+        Each parent gains its score in `gates` [cell, symbol].
+        """
+        members, rules = (indices(array, before) for array in self._unary_members)
+        (parents, children), gates = rules.T, gates.index_select(1, members)
+        base = before.index_select(1, members)
+        after = base if below is None else below.index_select(1, members)
+        rows, columns = (base > -inf).nonzero().T
+        for _ in range(rounds):
+            used, cells = _both(after > -inf, children, gates > -inf, parents)
+            if not len(used):
+                return before
+            scores = after[cells, children[used]] + weights[used] + gates[cells, parents[used]]
+            previous, after = (
+                after,
+                log_scatter(
+                    torch.cat([base[rows, columns], scores]),
+                    torch.cat([rows, cells]),
+                    torch.cat([columns, parents[used]]),
+                    (len(base), len(members)),
+                ),
+            )
             if torch.allclose(after, previous, rtol=0, atol=_SETTLED):
                 break
-        return after
+        return before.index_copy(1, members, after)
 
     def look_up(self, entries: Integers, weights: Tensor) -> Tensor:
         """`Lexicon.scores` [sentence, position, tag], with a gradient for the items' `weights`."""
@@ -102,5 +128,12 @@ class SparseRules:
         return cells.index_copy(1, indices(self.grammar.lexicon.tags, cells), tag_scores)
 
 
-def indices(values: Integers | list[int] | list[tuple[int, ...]], like: Tensor) -> Tensor:
+def _both(first: Tensor, firsts: Tensor, second: Tensor, seconds: Tensor) -> Tensor:
+    """[2, any]: each (i, cell) for which `first[cell, firsts[i]] & second[cell, seconds[i]]`."""
+    # Whole rows are far quicker to gather than columns.
+    first, second = first.T.contiguous(), second.T.contiguous()
+    return (first.index_select(0, firsts) & second.index_select(0, seconds)).nonzero().T
+
+
+def indices(values: Integers | Sequence[int | tuple[int, ...]], like: Tensor) -> Tensor:
     return torch.tensor(values, dtype=torch.int64, device=like.device)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcky.distributions.gradients import Inputs
-from torchcky.distributions.log_space import WORK_ELEMENTS, log_add, widen
+from torchcky.distributions.log_space import WORK_ELEMENTS, widen
 from torchcky.distributions.nodes import Node
 from torchcky.distributions.sparse_recurrence import SparseRecurrence
 from torchcky.distributions.sparse_rules import indices
@@ -110,8 +110,9 @@ def _fill(recurrence: SparseRecurrence, inputs: Inputs, cells: list[_Cell]) -> T
             wanted = (helper_gates > -inf) | (node_gates > -inf)
             before = rules.join(opened[lefts], opened[rights], targets, binary, wanted)
         subtrees = closed[[cell.subtree.place if cell.subtree else 0 for cell in level]]
-        helpers = log_add(subtrees, before + helper_gates)
+        # Only helpers are built here, and only labelled symbols come from a subtree.
+        helpers = torch.where(symbol_labels < 0, before + helper_gates, subtrees)
         helpers = rules.close(helpers, unary, helper_gates, recurrence.machinery.rounds)
-        nodes = log_add(before + node_gates, rules.lift(helpers, unary, node_gates))
+        nodes = rules.close(before + node_gates, unary, node_gates, 1, below=helpers)
         opened, closed = torch.cat([opened, helpers]), torch.cat([closed, nodes])
     return opened

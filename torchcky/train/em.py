@@ -114,7 +114,7 @@ def _item_counts(lexicon: Lexicon, entries: Integers, tag_counts: Floats) -> Flo
         items, counts, backs_off = items[used], counts[used], backs_off[used]
         totals = lexicon.scores(entries).reshape(-1, len(lexicon.tags))[tokens[used], tags[used]]
         counts = counts * np.exp(lexicon.weights[items] - totals) * lexicon.backoff**backs_off
-    return np.bincount(items, counts, len(lexicon.weights))
+    return np.bincount(items, counts, len(lexicon.weights)).astype(np.float64)
 
 
 class _Learner:

@@ -136,6 +136,27 @@ def test_a_markovised_grammar_is_projected_onto_labels_and_their_helpers():
     assert totals[totals > 0] == pytest.approx([1, 1])
 
 
+@pytest.mark.parametrize("decode", ["viterbi", "max-rule"])
+@pytest.mark.parametrize(
+    ("rules", "text", "tree"),
+    [
+        ("S -> 'a'", "a", "(S a)"),
+        ("S -> T\nT -> U | S\nU -> 'a'", "a", "(S (T (U a)))"),
+        ("S -> 'if' C 'then' C\nC -> 'a'", "if a then a", "(S if (C a) then (C a))"),
+    ],
+)
+def test_grammars_with_next_to_no_rules(rules, text, tree, decode):
+    settings = Settings(search="coarse-to-fine", decode=decode)
+    engine = Engine(read_nltk(rules.splitlines()), settings)
+    parsed, failed = engine.parse([text.split(), ["a", "a", "b"]])
+    assert (parsed.brackets, parsed.status, parsed.logprob) == (
+        tree,
+        "ok",
+        pytest.approx(0, abs=1e-6),
+    )
+    assert (failed.tree.leaves(), failed.status) == (["a", "a", "b"], "partial")
+
+
 def test_berkeleys_grammar_parses_as_well_as_in_berkeley(data):
     files = data / "treebanks" / "dev.ptb", data / "berkeley" / "dev.berkeley.ptb"
     gold, theirs = (list(read_trees([file]))[::4] for file in files)

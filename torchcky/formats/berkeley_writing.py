@@ -102,7 +102,7 @@ def _word_scores(lexicon: Lexicon) -> dict[str, Floats]:
     scores = dict(zip(lexicon.words, np.exp(lexicon.scores(entries)), strict=True))
     if lexicon.unknown in ("berkeley", "none"):
         return scores
-    words = {word: row for word, row in scores.items() if not word.startswith("UNK")}
+    words = {word: row for word, row in scores.items() if word[:4] not in ("UNK", "UNK-")}
     classes: dict[str, list[Floats]] = {}
     for word in words:
         for initial in (False, True):

@@ -1,5 +1,6 @@
 """The block protocol on the CPU."""
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,8 @@ _EDGES_PER_WORD = 4096
 _LARGEST_ITEMS_PER_WORD = 512
 # An edge or an item is held in a few forests at once, beside its scores.
 _BYTES_EACH = 48
+# Up to this many bytes, places in the chart fit an edge's 32-bit columns.
+_LARGEST_CHART = 16 << 30
 
 
 class NumbaBlocks:
@@ -54,7 +57,10 @@ class NumbaBlocks:
     def footprint(self, length: int, sentences: int) -> int:
         items, edges, substates = self._rooms(np.array([length]))[0].tolist()
         forests = sentences * (items + edges) * _BYTES_EACH
-        return int(max(chart_bytes(self._rules, length), 8 * substates) + forests)
+        chart = chart_bytes(self._rules, length)
+        if chart > _LARGEST_CHART:
+            return sys.maxsize
+        return int(max(chart, 8 * substates) + forests)
 
     def seed(self, words: Words, threshold: float) -> Forest:
         lengths = np.diff(words.offsets)

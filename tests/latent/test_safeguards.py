@@ -80,6 +80,12 @@ def test_every_status_comes_with_a_tree_over_the_tokens(tmp_path, decode):
     assert [parse.tree.leaves() if parse.tree else [] for parse in parses] == sentences
 
 
+def test_a_tiny_rule_that_is_the_only_way_is_kept(tmp_path):
+    grammar = QUESTIONS["grammar"].replace("NN_0 0.5", "NN_0 1e-20")
+    model = read_dump(write_files(tmp_path, QUESTIONS | {"grammar": grammar}))
+    assert outcome(model, "will owls ?") == ("(ROOT (SQ (MD will) (NN owls) (. ?)))", "ok", None)
+
+
 def test_a_product_falls_back_on_the_members_that_parse(tmp_path):
     model = read_dump(write_files(tmp_path, MISLEADING))
     (member,) = model.members

@@ -120,12 +120,9 @@ def project(
     states, sizes = _states(level, rules), np.append(substates, 1)
     parent, left, right = np.append(classes, 0).take(states)
     _, lefts, rights = sizes[rules.T].take(level.rules, axis=1)
-    places = (
-        block_offsets(rules, sizes).take(level.rules) + (parent * lefts + left) * rights + right
-    )
+    places = block_offsets(rules, sizes).take(level.rules)
+    places += (parent * lefts + left) * rights + right
     blocks = sums_by(places, level.probabilities * shares.take(states[0]))
     entries = entries_of_blocks(substates, rules, [blocks], 0.0)
-    tags = level.tag_states
-    return Level(
-        substates, *entries, level.lexicon, coarse[tags], level.tag_weights * shares[tags]
-    ), coarse
+    tags, weights = coarse[level.tag_states], level.tag_weights * shares[level.tag_states]
+    return Level(substates, *entries, level.lexicon, tags, weights), coarse

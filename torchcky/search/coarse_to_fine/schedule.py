@@ -2,6 +2,12 @@
 
 from dataclasses import dataclass
 
+from torchcky.grammar.hierarchy import Hierarchy, latent_hierarchy
+from torchcky.grammar.latent import LatentGrammar
+
+_LARGE_GRAMMAR = 1 << 20
+"""Places in the binary blocks."""
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -16,7 +22,7 @@ class Schedule:
     depths: tuple[int, ...] = (1, 2, 3)
     """The cycles of splitting of the levels between, as far as the model has more."""
     floor: float = 1e-10
-    """A latent grammar's rules under this probability are dropped ..."""
+    """A large latent grammar's rules under this probability are dropped ..."""
     coarse_floor: float = 1e-8
     """... and those of the levels between under this one."""
     scaling: bool = True
@@ -27,8 +33,13 @@ class Schedule:
     coarse_trees: bool = True
     """Whether the last level that parses gives the tree when all else fails."""
 
-    def depths_within(self, cycles: int) -> list[int]:
-        return [depth for depth in self.depths if depth < cycles]
+    def hierarchy_of(self, model: LatentGrammar) -> Hierarchy:
+        first = model.members[0]
+        depths = [depth for depth in self.depths if depth < len(first.splits) - 1]
+        # In a small grammar a tiny rule costs nothing, and may well be the only way to a parse.
+        if len(first.binary_blocks) < _LARGE_GRAMMAR:
+            return latent_hierarchy(model, depths)
+        return latent_hierarchy(model, depths, self.floor, self.coarse_floor)
 
 
 UNPRUNED = Schedule(0.0, 0.0, 0.0, (), 0.0, 0.0)

@@ -13,7 +13,7 @@ from torchcky.backends.numba.threads import run_parallel
 from torchcky.backends.protocol import NO_NODES, Derivation, Resources
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.hierarchy import latent_hierarchy, markovised_hierarchy
+from torchcky.grammar.hierarchy import markovised_hierarchy
 from torchcky.grammar.latent import LatentGrammar
 from torchcky.search.coarse_to_fine.passes import Attempt, Passes, Result
 from torchcky.search.coarse_to_fine.schedule import Schedule
@@ -48,9 +48,7 @@ class CoarseToFine:
         self._schedule = schedule = schedule or Schedule()
         self._memory = resources.max_memory
         if isinstance(model, LatentGrammar):
-            depths = schedule.depths_within(len(model.members[0].splits) - 1)
-            hierarchy = latent_hierarchy(model, depths, schedule.floor, schedule.coarse_floor)
-            self.max_rule = settings.decode != "viterbi"
+            hierarchy, self.max_rule = schedule.hierarchy_of(model), settings.decode != "viterbi"
         else:
             hierarchy, self.max_rule = markovised_hierarchy(model), settings.decode == "max-rule"
         self._hierarchy, self.labels = hierarchy, hierarchy.labels

@@ -111,6 +111,11 @@ def test_a_grammar_that_cannot_be_used_is_refused_by_name(tmp_path, text, cause)
     assert caught.value.file == str(path)
 
 
+def test_a_symbol_that_is_a_number_does_not_make_it_a_bubs_grammar(tmp_path):
+    (path := tmp_path / "grammar").write_text("S -> S 0\n0 -> 'a'")
+    assert set(weights_of(load_model(path))) == {("S", ("S", "0")), ("0", (Word("a"),))}
+
+
 def test_nltk_objects_that_cannot_be_converted_are_refused():
     with pytest.raises(InputError, match="empty right-hand side"):
         from_nltk(nltk.CFG.fromstring("S -> 'a' S |"))

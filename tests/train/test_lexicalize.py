@@ -6,7 +6,7 @@ from tests.formats.models import parse
 from tests.train.test_counts import TREEBANK, trees_of
 from torchcky.errors import InputError
 from torchcky.formats.loading import load_model, model_from_bytes, model_to_bytes
-from torchcky.grammar.checks import is_normalised
+from torchcky.grammar.checks import grammar_warnings, is_normalised
 from torchcky.grammar.closure import cyclic_components
 from torchcky.train import lexicalize
 from torchcky.train.counts import train_markov
@@ -72,7 +72,7 @@ def test_the_model_is_a_pcfg_over_the_treebanks_labels(vertical, horizontal, hea
 def test_unary_cycles_are_broken():
     trees = trees_of("(ROOT (S (VP (VB go))))\n" * 3 + "(ROOT (VP (S (VP (VP (VB go))))))")
     grammar = train_lexicalized(trees, vertical=1)
-    assert cyclic_components(grammar) == []
+    assert cyclic_components(grammar) == grammar_warnings(grammar) == []
     assert parse(grammar, "go")[0].tree == trees[0]
 
 

@@ -31,13 +31,10 @@ def command(
     GRAMMAR is a checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix.
     """
     from torchcky.formats.loading import load_model, model_files, output_files, save_model
-    from torchcky.grammar.grammar import Grammar
 
     for file in output_files(output, format):
         refuse_overwrite(file, model_files(grammar))
     model = load_model(grammar, encoding)
     if start is not None:
-        if not isinstance(model, Grammar):
-            raise click.UsageError("--start does not apply to a latent grammar.")
         model = model.with_start(start)
     save_model(model, output, format)

@@ -12,6 +12,7 @@ SEPARATOR = "===== LEXICON ====="
 
 _OPENS_HEADER = re.compile(r"\s*\w+=")
 _HEADER_FIELD = re.compile(r"(?:^|\s)(format|start)=(\S+)")
+_ENDS_IN_NUMBER = re.compile(r"\s-?(?:[\d.]+(?:[eE][-+]?\d+)?|Infinity)$")
 _FIELD = re.compile(r"[^ \t]+")
 _SPACE = re.compile(r"[\s\x00]")
 _ARROWS = ("->", "=>")
@@ -33,13 +34,22 @@ def _berkeley_label(name: str) -> str:
 _LABELS = {"cslu": _cslu_label, "bubs": _cslu_label, "berkeley": _berkeley_label}
 
 
-def is_header(line: str) -> bool:
+def _is_header(line: str) -> bool:
     return bool(_OPENS_HEADER.match(line) and _HEADER_FIELD.search(line))
+
+
+def is_bubs(lines: Iterator[str]) -> bool:
+    """Reads beyond the first statement only if that could open a grammar without a header."""
+    first = next((line for line in lines if line.strip()[:1] not in ("", "#")), "")
+    if _is_header(first):
+        return True
+    could_open = len(first.split()) == 1 or bool(_ENDS_IN_NUMBER.search(first.rstrip()[-40:]))
+    return could_open and any(line.split() == SEPARATOR.split() for line in lines)
 
 
 def _read_header(line: str) -> tuple[str, Callable[[str], str]] | None:
     """The start symbol and the naming scheme, or None if the line is a rule."""
-    if is_header(line):
+    if _is_header(line):
         header = dict(_HEADER_FIELD.findall(line))
         if "start" not in header:
             raise InputError("the header has no start=")

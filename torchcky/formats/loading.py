@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, islice, tee
 from os import PathLike, fspath
 from pathlib import Path
 
@@ -74,14 +74,14 @@ def _gather(chunks: Iterator[bytes]) -> bytes:
 
 
 def _read_text(lines: Iterator[str]) -> tuple[Grammar, str]:
-    seen = []
-    for line in lines:
-        seen.append(line)
-        if line.strip() == bubs.SEPARATOR or bubs.is_header(line):
-            grammar = bubs.read_bubs(chain(seen, lines))
-            refuse_divergence(grammar)
-            return grammar, "BUBS text"
-    return read_nltk(seen), "NLTK text"
+    lines, ahead = tee(lines)
+    is_bubs = bubs.is_bubs(ahead)
+    del ahead  # Or `tee` would keep every line for it.
+    if not is_bubs:
+        return read_nltk(lines), "NLTK text"
+    grammar = bubs.read_bubs(lines)
+    refuse_divergence(grammar)
+    return grammar, "BUBS text"
 
 
 def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:

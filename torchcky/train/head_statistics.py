@@ -32,7 +32,7 @@ def _common_heads(tagged: TaggedWords, size: int) -> set[tuple[str, str]]:
 
 
 def _cycle_closers(counts: HeadCounts) -> set[Step]:
-    """The rarest unary steps whose loss leaves no cycle, which would recur for every head."""
+    """The rarest unary steps that close a cycle, which would recur for every head word."""
     unary: Counter[Step] = Counter()
     for (_, _, step), count in counts.steps.items():
         if step.modifier is None:
@@ -78,8 +78,7 @@ class Statistics:
                 step = step._replace(modifier=modifier)
                 self.by_state[step.parent][forgetting(step, tag=True)] += count
             elif step in closers:
-                self.by_tag[tag].setdefault(step.parent, Counter())
-                continue
+                step = step._replace(child=tag)
             self.by_word[parent][step] += count
             self.by_tag[tag][step.parent][forgetting(step)] += count
 
@@ -99,7 +98,7 @@ class Statistics:
                 for step, count in self.by_state[state].items()
                 if step.child == tag or step.child in states
             }
-            unit = trust(seen, _TO_ANY_HEAD if general else 0) if seen else 0
+            unit = trust(seen, _TO_ANY_HEAD if general else 0)
             steps.update({step: count * unit for step, count in seen.items()})
             rest, total = 1 - unit * seen.total(), sum(general.values())
             steps.update({step: rest * count / total for step, count in general.items()})

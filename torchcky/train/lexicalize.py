@@ -164,7 +164,8 @@ def train_lexicalized(
     parts = [_rules_of(tag, steps, statistics, symbols) for tag, steps in shared.items()]
     parts.append(_forgetting_rules(statistics, symbols))
     rules, probabilities = map(np.concatenate, zip(*parts, strict=True))
-    weights, is_unary = np.log(probabilities), rules[:, 2] < 0
+    # Rounding may lift a symbol's only rule above 1, which NLTK would refuse.
+    weights, is_unary = np.log(np.minimum(probabilities, 1)), rules[:, 2] < 0
     return Grammar(
         tuple(symbols.names),
         tuple(symbols.labels),

@@ -16,7 +16,7 @@ _FAINTEST = 0.005
 _LABELS_IN_TOOLTIP = 6
 _LEGEND_WIDTH = 430
 _BLUE = np.array([26, 79, 139])
-_RED = "#c0392b"
+_RED = "#f2602c"
 
 
 class Svg(str):

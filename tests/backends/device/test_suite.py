@@ -37,7 +37,7 @@ class TestTorch(BackendSuite):
 class TestTriton(BackendSuite):
     if "cuda" not in GPUS:
         # The interpreter runs each operation of each program in Python.
-        seeds, lengths, long_length = (1,), (1, 4, 2, 4), 5
+        seeds, lengths, long_length = (9,), (1, 4, 2, 4), 5
 
     @pytest.fixture
     def make_backend(self, triton_device, tall_tiles):

@@ -18,8 +18,6 @@ _SHARE_OF_FREE = 0.8
 _MOST_TOKENS = 32768
 _MOST_TOKENS_ON_CPU = 1024
 _WORK_SHARE = 4
-# Larger buffers fall out of the cache, and the allocator maps them afresh each time.
-_MOST_WORK_ON_CPU = 1 << 24
 
 
 def memory_budget(device: torch.device, limit: int) -> int:
@@ -34,10 +32,9 @@ def memory_budget(device: torch.device, limit: int) -> int:
     return min(limit, int(_SHARE_OF_FREE * free))
 
 
-def work_within(budget: int, device: torch.device) -> int:
+def work_within(budget: int) -> int:
     """How many of a budget of scores go to work buffers, and not to charts."""
-    share = budget // _WORK_SHARE
-    return min(share, _MOST_WORK_ON_CPU) if device.type == "cpu" else share
+    return budget // _WORK_SHARE
 
 
 def plan_parts(

@@ -142,7 +142,7 @@ class TorchBackend:
         device, itemsize = self._placement.device, self._placement.dtype.itemsize
         budget = memory_budget(device, self.resources.max_memory) // itemsize
         costs = self._costs(batch, self._tables_for(kind, batch), extra)
-        parts = plan_parts(batch.lengths, costs, budget - work_within(budget, device), device)
+        parts = plan_parts(batch.lengths, costs, budget - work_within(budget), device)
 
         with working_on(device, self.resources.threads):
             run_parts(
@@ -160,7 +160,7 @@ class TorchBackend:
             self._steps[key] = self._steps_type(tables, _arithmetic(kind), self._placement)
         steps = self._steps[key]
         spans = Spans(batch.entries, batch.lengths, members, self._placement)
-        work = work_within(budget, self._placement.device)
+        work = work_within(budget)
         return job(steps, load_inputs(batch, spans, steps.tables, self._lexicon), work)
 
     def _tables_for(self, kind: _Kind, batch: Batch) -> Tables:

@@ -11,12 +11,20 @@ from torchcky.backends.device.matrix import DenseBlock, Matrix
 from torchcky.backends.device.transfer import Placement
 from torchcky.backends.torch.semirings import Arithmetic, finite
 
+CACHED_SCORES = 1 << 17
+
+
+def slabs(count: int, scores_each: int, device: torch.device) -> list[slice]:
+    """Cuts an axis so that a CPU works within its cache. Any other device takes it whole."""
+    step = max(CACHED_SCORES // scores_each if device.type == "cpu" else count, 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
 
 class _Bucket(NamedTuple):
     rows: Tensor
     """[row]"""
     columns: Tensor
-    """[row * entry]"""
+    """[row, entry]"""
     weights: Tensor
     """[row, entry, 1]"""
 
@@ -38,19 +46,19 @@ class SparseProduct:
             present = slots < sizes[rows, None]
             entries = matrix.offsets[rows, None] + slots * present
             weights = np.where(present, matrix.weights[entries], -np.inf)[..., None]
-            indices = placement.together([rows, matrix.columns[entries].ravel()])
-            self._buckets.append(
-                _Bucket(indices[0], indices[1], semiring.lift(placement.scores(weights)))
-            )
+            indices = placement.indices(rows), placement.indices(matrix.columns[entries])
+            self._buckets.append(_Bucket(*indices, semiring.lift(placement.scores(weights))))
 
     def __call__(self, values: Tensor) -> Tensor:
         """[row, span] from [column, span]."""
         semiring, span_count = self._semiring, values.shape[1]
         result = values.new_full((self._row_count, span_count), semiring.zero)
         for rows, columns, weights in self._buckets:
-            terms = values.index_select(0, columns).view(len(rows), -1, span_count)
-            terms = semiring.times(terms, weights)
-            result[rows] = reduce(terms, "row entry span -> row span", semiring.sum)
+            for slab in slabs(len(rows), columns.shape[1] * span_count, values.device):
+                terms = values.index_select(0, columns[slab].flatten())
+                terms = semiring.times(terms.view(*columns[slab].shape, -1), weights[slab])
+                sums = reduce(terms, "row entry span -> row span", semiring.sum)
+                result.index_copy_(0, rows[slab], sums)
         return result
 
 

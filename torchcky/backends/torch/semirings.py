@@ -23,13 +23,15 @@ class Viterbi:
         return left.add_(right)
 
     def sum(self, terms: Tensor, axes: tuple[int, ...]) -> Tensor:
-        return terms.amax(axes)
+        return terms.squeeze(axes) if _single(terms, axes) else terms.amax(axes)
 
 
 class Inside(Viterbi):
     """The log of the total. Each sum has its own scale, so scores may lie any distance apart."""
 
     def sum(self, terms: Tensor, axes: tuple[int, ...]) -> Tensor:
+        if _single(terms, axes):
+            return terms.squeeze(axes)
         peak = terms.amax(axes, keepdim=True)
         shares = terms.sub_(finite(peak)).clamp_(min=_NEGLIGIBLE).exp_()
         return shares.sum(axes).log_().add_(peak.squeeze(axes))
@@ -53,6 +55,10 @@ class Residues:
 
 
 Arithmetic = Viterbi | Residues
+
+
+def _single(terms: Tensor, axes: tuple[int, ...]) -> bool:
+    return all(terms.shape[axis] == 1 for axis in axes)
 
 
 def add_at(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:

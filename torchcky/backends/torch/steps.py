@@ -15,7 +15,7 @@ from torchcky.backends.device.matrix import Matrix, split_dense
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.device.tables import Tables
 from torchcky.backends.device.transfer import Placement
-from torchcky.backends.torch.products import DenseProduct, SparseProduct
+from torchcky.backends.torch.products import DenseProduct, SparseProduct, slabs
 from torchcky.backends.torch.semirings import Arithmetic, Inside
 from torchcky.backends.torch.tracing import Tracer
 from torchcky.grammar.arrays import Integers
@@ -25,27 +25,26 @@ Product = Any
 
 
 class _Side:
-    """The left or the right children of a group of pairs."""
+    """The left children of a group of pairs, whose cells are `consecutive`, or the right ones."""
 
-    def __init__(self, rows: Integers, semiring: Arithmetic, placement: Placement) -> None:
-        self._semiring, self._placement = semiring, placement
+    def __init__(
+        self, rows: Integers, consecutive: bool, semiring: Arithmetic, placement: Placement
+    ) -> None:
+        self._consecutive, self._semiring, self._placement = consecutive, semiring, placement
         self._distinct, self._places = np.unique(rows, return_inverse=True)
         self.rows, self._of_pairs, self._pair_rows = placement.together(
             [self._distinct, self._places, rows]
         )
 
-    def read(self, chart: Tensor, cells: Tensor) -> Tensor:
-        """[pair, split, span] from `cells` [split, span]."""
-        distinct = chart[self.rows[:, None], cells.flatten()]
-        return distinct.index_select(0, self._of_pairs).view(-1, *cells.shape)
-
-    def read_consecutive(self, chart: Tensor, cells: Tensor) -> Tensor:
-        """The same for consecutive cells, which a CPU copies far faster than it gathers them."""
-        if not chart.is_cpu:
-            return self.read(chart, cells)
-        starts = self._pair_rows[:, None] * chart.shape[1] + cells[:, 0]
-        runs = chart.view(-1).unfold(0, cells.shape[1], 1)
-        return runs.index_select(0, starts.flatten()).view(-1, *cells.shape)
+    def reader(self, chart: Tensor, cells: Tensor) -> Callable[[slice], Tensor]:
+        """From some of the pairs to their children's scores [pair, split, span] in `cells`."""
+        if self._consecutive and chart.is_cpu:
+            # A CPU copies runs of scores far faster than it gathers them one by one.
+            source = chart.view(-1).unfold(0, cells.shape[1], 1)
+            places = self._pair_rows[:, None] * chart.shape[1] + cells[:, 0]
+        else:
+            source, places = chart[self.rows[:, None], cells.flatten()], self._of_pairs
+        return lambda pairs: source.index_select(0, places[pairs].flatten()).view(-1, *cells.shape)
 
     def add(self, outside: Tensor, cells: Tensor, terms: Tensor) -> None:
         """Adds `terms` [pair, split, span] to the children's log scores in `outside`."""
@@ -104,7 +103,7 @@ class Steps:
     @staticmethod
     def work_per_token(tables: Tables) -> int:
         """The most scores' worth of memory that a word takes while its tree is traced."""
-        return 4 * int(tables.rules.sizes.max() + 4 * tables.links.sizes.max())
+        return 8 * int(tables.rules.sizes.max() + 2 * tables.links.sizes.max())
 
     def prepare(self, matrix: Matrix) -> Product:
         return SparseProduct(matrix, self.semiring, self.placement)
@@ -114,10 +113,12 @@ class Steps:
         pairs = chart.new_empty((len(self.tables.pairs), window.size))
         for group, splits, left, right in self._groups(window.width):
             left_cells, right_cells = spans.children(window, splits)
-            terms = self.semiring.times(
-                left.read_consecutive(chart, left_cells), right.read(chart, right_cells)
-            )
-            pairs[group] = reduce(terms, "pair split span -> pair span", self.semiring.sum)
+            lefts, rights = left.reader(chart, left_cells), right.reader(chart, right_cells)
+            for slab in slabs(len(pairs[group]), left_cells.numel(), chart.device):
+                terms = self.semiring.times(lefts(slab), rights(slab))
+                pairs[group][slab] = reduce(
+                    terms, "pair split span -> pair span", self.semiring.sum
+                )
         return pairs
 
     def multiply(
@@ -158,9 +159,9 @@ class Steps:
         """Adds to each child's `outside` that of its `pairs` [pair, span] times its sibling."""
         for group, splits, left, right in self._groups(window.width):
             left_cells, right_cells = spans.children(window, splits)
-            above = pairs[group, None]
-            left.add(outside, left_cells, right.read(chart, right_cells).add_(above))
-            right.add(outside, right_cells, left.read_consecutive(chart, left_cells).add_(above))
+            lefts, rights = left.reader(chart, left_cells), right.reader(chart, right_cells)
+            left.add(outside, left_cells, rights(slice(None)).add_(pairs[group, None]))
+            right.add(outside, right_cells, lefts(slice(None)).add_(pairs[group, None]))
 
     def count_uses(
         self, uses: tuple[Tensor, Tensor, Tensor], outside: Tensor, inside: Tensor, counts: Tensor
@@ -180,8 +181,7 @@ class Steps:
 
     @cached_property
     def _sides(self) -> list[tuple[_Side, _Side]]:
-        def side(rows: Integers) -> _Side:
-            return _Side(rows, self.semiring, self.placement)
+        def side(group: slice, right: int) -> _Side:
+            return _Side(self.tables.pairs[group, right], not right, self.semiring, self.placement)
 
-        pairs = self.tables.pairs
-        return [(side(pairs[group, 0]), side(pairs[group, 1])) for group in self.tables.pair_groups]
+        return [(side(group, 0), side(group, 1)) for group in self.tables.pair_groups]

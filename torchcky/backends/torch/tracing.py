@@ -34,7 +34,15 @@ class Tracer:
         self._tables, self._placement = tables, placement
         self._rules = _Choices(tables.rules, placement)
         self._links = _Choices(tables.links, placement)
-        self._pairs = placement.indices(np.append(tables.pairs, [[0, 0]], axis=0))
+        rules, rows = tables.rules, tables.rules.rows
+        self._children = placement.indices(np.append(tables.pairs[rules.columns], [[0, 0]], 0).T)
+        """[side, entry]"""
+        # Only the third group of pairs has a choice of splits. Each row's first rule joins them, so
+        # that a row with any rules has some. Columns are a rule's slots in its row.
+        slots = np.arange(len(rows)) - rules.offsets[rows]
+        wide = (rules.columns >= tables.pair_groups[2].start) | (slots == 0)
+        matrix = Matrix.from_entries(rows[wide], slots[wide], 0.0, len(rules.sizes))
+        self._wide_rules = _Choices(matrix, placement)
 
     def __call__(self, chart: Tensor, spans: Spans) -> Tensor:
         sentences = self._placement.arange(0, len(spans.lengths))
@@ -77,12 +85,28 @@ class Tracer:
     ) -> tuple[Tensor, Tensor]:
         """The children's rows [sentence, 2], and which of `splits` [sentence, any] parts them."""
         sentence, reach, width = spans.sentences[: len(row)], reach[:, None], width[:, None]
-        left_cells = spans.cell(sentence[:, None], reach, splits)
-        right_cells = spans.cell(sentence[:, None], reach - splits, width - splits)
+        lefts = spans.cell(sentence[:, None], reach, splits)
+        rights = spans.cell(sentence[:, None], reach - splits, width - splits)
+
+        def join(entries: Tensor, left_cells: Tensor, right_cells: Tensor) -> Tensor:
+            left_rows, right_rows = (
+                _take(side, entries) * chart.shape[1] for side in self._children
+            )
+            return _take(chart, left_rows + left_cells).add_(_take(chart, right_rows + right_cells))
+
+        # Scores are added in the order of the fill, so that they round the same way.
         entries = self._rules.entries(row)
-        children = self._pairs[self._rules.columns[entries]]
-        # [sentence, rule, split], added in the order of the fill so that it rounds the same way.
-        terms = chart[children[:, :, :1], left_cells[:, None]]
-        terms += chart[children[:, :, 1:], right_cells[:, None]]
-        rule = (terms.amax(2) + self._rules.weights[entries]).argmax(1)
-        return children[sentence, rule], terms[sentence, rule].argmax(1) + 1
+        early = _take(self._rules.columns, entries) < self._tables.pair_groups[0].stop
+        only_cells = (torch.where(early, cells[:, :1], cells[:, -1:]) for cells in (lefts, rights))
+        joined = join(entries, *only_cells)
+        slots = _take(self._wide_rules.columns, self._wide_rules.entries(row))
+        terms = join(entries.gather(1, slots)[..., None], lefts[:, None], rights[:, None])
+        joined.scatter_(1, slots, terms.amax(2))
+        joined += _take(self._rules.weights, entries)
+        best = entries.gather(1, joined.argmax(1, keepdim=True))
+        return self._children[:, best[:, 0]].T, join(best, lefts, rights).argmax(1) + 1
+
+
+def _take(values: Tensor, places: Tensor) -> Tensor:
+    """`torch.take`, which mps lacks."""
+    return values.view(-1).index_select(0, places.flatten()).view(places.shape)

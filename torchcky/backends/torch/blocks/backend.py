@@ -133,7 +133,7 @@ class TorchBlocks:
         budget = memory_budget(device, self._resources.max_memory) // _SCORE_BYTES
 
         def start(backend: TorchBlocks, rows: Integers) -> None:
-            work = work_within(budget, backend._placement.device)
+            work = work_within(budget)
             results.append(job(backend, slice(int(rows[0]), int(rows[-1]) + 1), work))
 
         with working_on(device, self._resources.threads):

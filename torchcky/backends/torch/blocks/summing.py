@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torchcky.backends.device.blocks import Blocks, Sums
 from torchcky.backends.device.transfer import Download
+from torchcky.backends.torch.products import CACHED_SCORES
 from torchcky.backends.torch.semirings import add_at, finite
 from torchcky.grammar.arrays import Integers
 
@@ -48,6 +49,8 @@ class Summer:
     def __init__(self, blocks: Blocks, sums: Sums, work: int) -> None:
         self._blocks, self._sums = blocks, sums
         self._most_products = max(work // _SCORES_PER_ENTRY, 1)
+        if blocks.weights.is_cpu:
+            self._most_products = min(self._most_products, CACHED_SCORES)
 
     def add(self, scores: Tensor, targets: slice, weighing: Weighing | None, store: bool) -> None:
         """Sums the targets' terms, and with `store` adds them to the targets' scores."""

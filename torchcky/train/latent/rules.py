@@ -53,9 +53,8 @@ def _smooth_blocks(
                 for lane in range(0, row, LANES):
                     place = left * row + lane
                     direct = maximum(load(counts, source + place), zero) * per_count
-                    store(
-                        weights, target + place, multiply_add(load(rights, lane), per_right, direct)
-                    )
+                    smoothed = multiply_add(load(rights, lane), per_right, direct)
+                    store(weights, target + place, smoothed)
 
 
 class RuleEstimator:

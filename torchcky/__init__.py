@@ -1,34 +1,58 @@
 """A fast batched tensor parser for probabilistic context-free grammars.
 
-The names in `__all__` are the public interface; every submodule is private. They are imported on
-first use, because torch takes longer to load than most commands take to run.
+The public interface is the names in `__all__`, `torchcky.masks` and `torchcky.nltk`; every other
+module is private. They load on first use, as torch takes longer to load than most commands to run.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from torchcky.distributions.base import TreeDistribution
+    from torchcky.distributions.dense import DensePCFG
+    from torchcky.distributions.low_rank import LowRankPCFG
+    from torchcky.distributions.span_crf import SpanCRF
+    from torchcky.errors import InputError
+    from torchcky.parser import Parser
+    from torchcky.search.results import Parse
+    from torchcky.trees.drawing_chart import draw_chart
+    from torchcky.trees.tree import Tree
+
 __version__ = "1.0.0"
 
-_HOMES = {
-    "DensePCFG": "torchcky.distributions.dense",
-    "InputError": "torchcky.errors",
-    "LowRankPCFG": "torchcky.distributions.low_rank",
-    "Parse": "torchcky.search.results",
-    "Parser": "torchcky.parser",
-    "SpanCRF": "torchcky.distributions.span_crf",
-    "Tree": "torchcky.trees.tree",
-}
-__all__ = sorted(_HOMES)
+__all__ = [
+    "DensePCFG",
+    "InputError",
+    "LowRankPCFG",
+    "Parse",
+    "Parser",
+    "SpanCRF",
+    "Tree",
+    "TreeDistribution",
+    "draw_chart",
+]
 
-if TYPE_CHECKING:
-    from torchcky.errors import InputError as InputError
+_HOMES = {
+    "DensePCFG": "distributions.dense",
+    "InputError": "errors",
+    "LowRankPCFG": "distributions.low_rank",
+    "Parse": "search.results",
+    "Parser": "parser",
+    "SpanCRF": "distributions.span_crf",
+    "Tree": "trees.tree",
+    "TreeDistribution": "distributions.base",
+    "draw_chart": "trees.drawing_chart",
+}
+_PUBLIC_MODULES = ("masks", "nltk")
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PUBLIC_MODULES:
+        return import_module(f"torchcky.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchcky' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(f"torchcky.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, *_PUBLIC_MODULES]

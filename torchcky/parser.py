@@ -219,7 +219,8 @@ class Parser(nn.Module):
 
     def _machinery(self, derived: Derived) -> Machinery:
         settings, threads = self._settings, self._settings.threads or torch.get_num_threads()
-        resources = Resources(str(self.binary_weights.device), threads, settings.max_memory)
+        device = str(self.binary_weights.device)
+        resources = Resources(device, threads, settings.memory_on(device))
         if derived.machinery is None or derived.machinery.resources != resources:
             derived.machinery = Machinery(derived.grammar, self._rules, settings.backend, resources)
         return derived.machinery

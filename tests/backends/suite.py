@@ -230,6 +230,24 @@ class BackendSuite:
             assert alone.nodes.tolist() == together[row].nodes.tolist()
         assert any(len(tree.nodes) for tree in together)
 
+    def test_counts_are_gradients_where_span_scores_make_a_cycle_gain(self, make_backend):
+        grammar = replace(
+            chain_grammar([1, 1, 1], [1, 1]),
+            unary=np.array([[1, 1]], np.int32),
+            unary_weights=np.log([0.01]),
+        )
+        backend = make_backend(grammar, Resources(double=True))
+
+        def batch(score):
+            scores, channels = np.full((1, 2, 2, 1), score), np.array([-1, 0, -1], np.int32)
+            entries, lengths = grammar.lexicon.encode([["ko", "ko"]])
+            return Batch(entries, lengths, span_scores=scores, channels=channels)
+
+        rise = host(backend.inside(batch(5.0001)))[0] - host(backend.inside(batch(4.9999)))[0]
+        assert host(backend.expectations(batch(5.0)).spans).sum() == pytest.approx(
+            rise / 2e-4, rel=1e-4
+        )
+
     def test_grammar_without_binary_rules(self, make_backend):
         grammar = replace(
             chain_grammar([1, 1, 1], [0.5, 0.25]),

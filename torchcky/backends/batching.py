@@ -17,7 +17,8 @@ def plan_batches(
     """
     order = np.argsort(-lengths.astype(np.int64), kind="stable")
     negated = -lengths[order].astype(np.int64)
-    batches, first = [], 0
+    batches: list[Integers] = []
+    first = 0
     while first < len(order):
         longest = int(-negated[first])
         similar = int(np.searchsorted(negated, 2 - longest * shortest_share, side="right"))

@@ -7,7 +7,7 @@ import click
 
 from torchcky.errors import InputError
 from torchcky.files.decoding import codec_name
-from torchcky.search.settings import BACKENDS, Settings
+from torchcky.search.settings import BACKENDS, HOST_MEMORY
 
 _SIZE = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([kmgt])i?)?b?", re.IGNORECASE)
 
@@ -73,6 +73,5 @@ backend_option = click.option(
 max_memory_option = click.option(
     "--max-memory",
     type=Size(),
-    default=Settings.max_memory,
-    help=f"Memory for charts and work buffers.  [default: {Settings.max_memory >> 30}G]",
+    help=f"Memory for charts.  [default: {HOST_MEMORY >> 30}G, or what a GPU has free]",
 )

@@ -45,7 +45,7 @@ def _live_rules(grammar: Grammar) -> tuple[Integers, Floats]:
     return grammar.unary[live], grammar.unary_weights[live]
 
 
-def components(edges: Integers, node_count: int) -> list[list[int]]:
+def _components(edges: Integers, node_count: int) -> list[list[int]]:
     """Strongly connected components of the nodes on `edges` [edge, 2], those pointed to first."""
     order, offsets = group_by(edges[:, 0], node_count)
     targets, ends, cursor = edges[order, 1].tolist(), offsets[1:].tolist(), offsets[:-1].tolist()
@@ -85,8 +85,24 @@ def cyclic_components(grammar: Grammar) -> list[list[int]]:
     for _ in range(_TRIMMING_ROUNDS):
         rules = rules[np.isin(rules[:, 0], rules[:, 1]) & np.isin(rules[:, 1], rules[:, 0])]
     loops = set(rules[rules[:, 0] == rules[:, 1], 0].tolist())
-    found = components(rules, len(grammar.symbols))
+    found = _components(rules, len(grammar.symbols))
     return [members for members in found if len(members) > 1 or members[0] in loops]
+
+
+def _parents_in_order(grammar: Grammar) -> list[tuple[list[int], bool]]:
+    """The parents of unary rules, children first: each alone, or with the others of its cycle."""
+    rules, _ = _live_rules(grammar)
+    cycles = {members[0]: members for members in cyclic_components(grammar)}
+    leaders = np.arange(len(grammar.symbols))
+    for leader, members in cycles.items():
+        leaders[members] = leader
+    parents, children = leaders[rules].T
+    heights = np.zeros(len(leaders), np.int64)
+    while (low := (heights[parents] <= heights[children]) & (parents != children)).any():
+        np.maximum.at(heights, parents[low], heights[children[low]] + 1)
+    parents = np.unique(parents)
+    order = parents[np.argsort(heights[parents], kind="stable")].tolist()
+    return [(cycles.get(parent, [parent]), parent in cycles) for parent in order]
 
 
 def _within(grammar: Grammar, members: list[int]) -> Floats:
@@ -162,21 +178,22 @@ def close_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
     """The total (or the best) weight of the chains of one link or more between any two symbols."""
     rules, weights = _live_rules(grammar)
     outgoing: dict[int, list[tuple[int, float]]] = {}
-    for index in np.lexsort(rules.T[::-1]).tolist():
-        parent, child = rules[index].tolist()
-        outgoing.setdefault(parent, []).append((child, float(weights[index])))
-    cyclic = {members[0] for members in cyclic_components(grammar)}
+    order = np.lexsort(rules.T[::-1])
+    for (parent, child), weight in zip(rules[order].tolist(), weights[order].tolist(), strict=True):
+        outgoing.setdefault(parent, []).append((child, weight))
     closed: dict[int, _Chains] = {}
-    for members in components(rules, len(grammar.symbols)):
+    for members, cyclic in _parents_in_order(grammar):
         leaving: dict[int, _Chains] = {member: {} for member in members}
         for member, chains in leaving.items():
             for child, weight in outgoing.get(member, ()):
                 if child not in leaving:
                     _add_chains(chains, weight, (), {child: (0.0, ())}, semiring)
-                    _add_chains(chains, weight, (child,), closed[child], semiring)
-        closed.update({member: dict(chains) for member, chains in leaving.items()})
-        if members[0] not in cyclic:
+                    if child in closed:
+                        _add_chains(chains, weight, (child,), closed[child], semiring)
+        if not cyclic:
+            closed.update(leaving)
             continue
+        closed.update({member: dict(chains) for member, chains in leaving.items()})
         inner, steps = _closed_component(grammar, members, semiring)
         for top, foot in np.ndindex(inner.shape):
             if semiring == "viterbi" and top == foot:
@@ -215,11 +232,10 @@ def unroll_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
     check_cycles(grammar, semiring)
     depth = np.zeros(len(grammar.symbols), np.int64)
     offsets = offsets_of(np.bincount(parents, minlength=len(depth)))
-    cyclic = {members[0] for members in cyclic_components(grammar)}
-    for members in components(rules, len(depth)):
+    for members, cyclic in _parents_in_order(grammar):
         below = np.concatenate([children[offsets[top] : offsets[top + 1]] for top in members])
-        links = (depth[np.setdiff1d(below, members)] + 1).max(initial=0) + len(members) - 1
-        if members[0] in cyclic and semiring == "inside":
+        links = (depth[below] + 1).max() + len(members) - 1
+        if cyclic and semiring == "inside":
             links = max(links, links - len(members) + _fading_links(_within(grammar, members)))
         depth[members] = links
     rounds = int(max(depth.max(initial=0), 1))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, repeat
+from unicodedata import normalize
 
 import numpy as np
 
@@ -116,6 +117,7 @@ class Lexicon:
             *_OTHER_SPELLINGS.get(token, ()),
             token.replace("’", "'"),
             token.replace("'", "’"),
+            *(() if token.isascii() else [normalize(form, token) for form in ("NFC", "NFD")]),
         )
         own = next((index[word] for word in spellings if word in index), NO_ENTRY)
         classes = SCHEMES[self.unknown](token, initial, index)

@@ -23,7 +23,7 @@ class Restrictor:
         """The derivable symbols, and the binary and unary rules over them."""
         grammar = self._grammar
         derivable = np.zeros(len(grammar.symbols), bool)
-        waiting = np.zeros(0, np.int64)
+        waiting: Integers = np.zeros(0, np.int64)
         binary, unary, fresh = [waiting], [waiting], np.unique(tags)
         while len(fresh):
             derivable[fresh] = True

@@ -26,6 +26,7 @@ class Agenda:
             runs(lefts, size, rights, grammar.binary_weights).targets,
             runs(grammar.unary[:, 1], size, grammar.unary[:, 0], grammar.unary_weights, np.float64),
             grammar.lexicon.tags.astype(np.int32),
+            ~np.isin(np.arange(size), np.append(parents, grammar.unary[:, 0])),
             grammar.start,
         )
 

@@ -62,7 +62,8 @@ class Engine:
         if settings.start is not None:
             model = model.with_start(settings.start)
         self.warnings = grammar_warnings(model) if isinstance(model, Grammar) else []
-        resources = Resources(self.device, settings.threads or usable_cores(), settings.max_memory)
+        threads = settings.threads or usable_cores()
+        resources = Resources(self.device, threads, settings.memory_on(self.device))
         self._settings = settings
         self._solver = _make_solver(model, settings, resources, self.backend_name)
         self._longest = min(settings.max_length, self._solver.longest)

@@ -30,7 +30,7 @@ def make_search(backend: Backend, host: Callable[[], NumbaBackend], settings: Se
     # Only these need the sparse kernels, so the default starts without them.
     from torchcky.search import agenda, beam, bounds, iterative
 
-    outside = bounds.Bounds(host(), settings.bound, settings.max_memory)
+    outside = bounds.Bounds(host(), settings.bound, settings.memory_on("cpu"))
     if settings.search == "iterative":
         return iterative.Iterative(backend, outside, settings.step)
     if settings.search == "beam":

@@ -23,7 +23,7 @@ def build_tree(nodes: Integers, labels: Sequence[str], tokens: Sequence[str]) ->
     words = list(tokens)
     stack: list[list[Tree | str]] = []
     for symbol, arity in reversed(nodes.tolist()):
-        children = stack.pop() if arity else [words.pop()]
+        children: list[Tree | str] = stack.pop() if arity else [words.pop()]
         for _ in range(arity - 1):
             children += stack.pop()
         label = labels[symbol]

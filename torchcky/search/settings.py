@@ -17,6 +17,7 @@ SEARCHES = (
 DECODERS = ("viterbi", "max-rule")
 BOUNDS = ("best", "context")
 BACKENDS = ("auto", "torch", "numba", "triton")
+HOST_MEMORY = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Settings:
     kbest: int | None = None
     start: str | None = None
     max_length: int = 300
-    max_memory: int = 1 << 30
-    """Bytes for charts and work buffers."""
+    max_memory: int | None = None
+    """Bytes for charts and work buffers. None takes `HOST_MEMORY`, or what is free on a GPU."""
     device: str = "auto"
     backend: str = "auto"
     threads: int | None = None
@@ -41,6 +42,10 @@ class Settings:
     """The outside bound of iterative and agenda search: "best", or the paper's "context"."""
     step: float | None = None
     """A fixed step, in nats, for the threshold of iterative search."""
+
+    def memory_on(self, device: str) -> int:
+        # A CUDA backend cuts any budget down to the device's free memory.
+        return self.max_memory or (1 << 40 if device.startswith("cuda") else HOST_MEMORY)
 
     def __post_init__(self) -> None:
         choices = {"search": SEARCHES, "decode": DECODERS, "backend": BACKENDS, "bound": BOUNDS}

@@ -129,6 +129,17 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Asks for a cache line ahead of its use. The offset may lie outside the array."""
+
+    def emit(context: Any, builder: Any, source: Any, place: Any) -> None:
+        address = _address(context, builder, array, source, place, types.uint8)
+        _llvm(builder, "llvm.prefetch", ir.VoidType(), address, _INDEX(0), _INDEX(3), _INDEX(1))
+
+    return _primitive(types.void, (array, types.intp), emit)
+
+
+@intrinsic
 def peek(_: Any, array: Any, offset: Any) -> Any:
     """`array.flat[offset]` without the test for a negative index, which hot loops feel."""
 

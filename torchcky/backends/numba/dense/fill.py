@@ -64,6 +64,7 @@ def fill(
     """Fills `chart.items`, and adds each sentence's number of items to `edges`."""
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
         for width in range(1, chart.tile_offsets[tile + 1] - chart.tile_offsets[tile] + 1):
+            steps.clear(chart.cells, steps.cell_at(chart, width), chart.symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)
             steps.apply_gates(semiring, chart, inputs, tile, width)
             steps.apply_unaries(semiring, chart, inputs, unary, width)

@@ -48,6 +48,8 @@ class Gradients(NamedTuple):
     """[entry]: expected counts of each lane, less the factor of the rule's weight."""
     unary: Floats
     """[rule]: likewise."""
+    unsettled: Floats
+    """One vector: the expected count of chains that the unary rounds cut short."""
     tags: Floats
     """[sentence, position, tag]: expected counts, less the factor of the tag's score."""
     spans: Floats
@@ -109,15 +111,19 @@ def _gated(chart: Chart, inputs: Inputs, symbol: int, gradient: Vector) -> Vecto
 
 @step
 def _descend_unaries(
-    chart: Chart, inputs: Inputs, unary: UnaryRules, gradients: Gradients, width: int
+    chart: Chart, inputs: Inputs, unary: UnaryRules, gradients: Gradients, tile: int, width: int
 ) -> None:
-    """Adds to each symbol's gradient that of the chains above it."""
+    """Adds to each symbol's gradient that of the chains above it.
+
+    Counts of nodes and rules take it that the rounds reached a fixed point. Span scores can keep a
+    cycle from one, so under them a further round measures what is still on its way.
+    """
     cells, cell, stage = gradients.cells, steps.cell_at(chart, width), min(width - 1, 1)
     fresh, arriving = 0, len(unary.members) * LANES
     for member in range(len(unary.members)):
         gradient = load(cells, cell + peek(unary.members, member) * LANES)
         store(gradients.members, fresh + member * LANES, gradient)
-    for _ in range(unary.rounds):
+    for round_index in range(unary.rounds + (inputs.span_scores.size > 0)):
         steps.clear(gradients.members, arriving, len(unary.members), 0.0)
         for group in range(unary.sections[stage], unary.sections[stage + 1]):
             member = peek(unary.parents, group)
@@ -130,7 +136,12 @@ def _descend_unaries(
         moving = 0
         for member in range(len(unary.members)):
             gradient = load(gradients.members, arriving + member * LANES)
-            _add(cells, cell + peek(unary.members, member) * LANES, gradient, 1)
+            column = peek(unary.members, member) * LANES
+            if round_index < unary.rounds:
+                _add(cells, cell + column, gradient, 1)
+            else:
+                item = load(chart.items, steps.stored_at(chart, tile, width) + column)
+                _add(gradients.unsettled, 0, gradient, item)
             moving |= lanes_above(gradient, 0)
         if not moving:
             break
@@ -277,7 +288,7 @@ def fill_outside(
             _begin_cell(chart, inputs, scales, gradients, start, tile, width)
             _collect(chart, rules, gradients, tile, width)
             steps.read_gates(semiring, chart, inputs, tile, width)
-            _descend_unaries(chart, inputs, unary, gradients, width)
+            _descend_unaries(chart, inputs, unary, gradients, tile, width)
             _count_nodes(chart, inputs, scales, gradients, tile, width)
             _count_unaries(chart, unary_pairs, scales, gradients, tile, width)
             if width == 1:
@@ -297,14 +308,14 @@ def make_gradients(
     dtype = chart.items.dtype
     sizes = [len(chart.rights), len(chart.hooks), len(chart.siblings), len(chart.cells)]
     sizes += [2 * len(chart.rounds), (channel_count + 1) * LANES]
-    sizes += [len(rules.lefts) * LANES, unary_count * LANES]
+    sizes += [len(rules.lefts) * LANES, unary_count * LANES, LANES]
     arrays = Arena().divide(sizes, dtype)
     for array in arrays:
         array.fill(0)
-    rights, hooks, siblings, cells, members, channels, binary, unary = arrays
+    rights, hooks, siblings, cells, members, channels, binary, unary, unsettled = arrays
     return Gradients(
         *(rights, hooks, siblings, cells, np.zeros(len(hooks) // LANES, np.bool_)),
-        *(members, channels, binary, unary, np.zeros_like(inputs.tag_scores)),
+        *(members, channels, binary, unary, unsettled, np.zeros_like(inputs.tag_scores)),
         np.zeros((chart.sentence_count, chart.size, chart.size, channel_count), dtype),
         1e-10 if dtype == np.float32 else 1e-30,
     )

@@ -108,10 +108,10 @@ class ViterbiPass(_Pass):
 
     def trace(self, filled: ViterbiChart, goals: Integers) -> list[Derivation]:
         """The best trees of `goals` [goal, 4]: sentence, first word, width and symbol."""
-        trees = trace(
+        nodes, offsets, scores = trace(
             filled.chart, filled.inputs, self.expansions, self.unary, filled.tag_scores, goals
         )
-        return as_derivations(*trees, filled.edges[goals[:, 0]])
+        return as_derivations(nodes, offsets, scores, filled.edges[goals[:, 0]])
 
     @cached_property
     def _single_links(self) -> tables.Expansions:
@@ -244,6 +244,7 @@ class InsidePass(_Pass):
             entries = by_sentence(gradients.binary, self.binary.weights)
             unary = by_sentence(gradients.unary, self._convert(grammar.unary_weights))
             tags = gradients.tags * inputs.tag_scores
+            unsettled = by_sentence(gradients.unsettled, np.ones(1))[:, 0]
             # Trees that rest on the floor have no tag under some word.
             missing = abs(tags.sum(axis=2) - (np.arange(chart.size) < batch.lengths[:, None]))
         binary = np.stack(
@@ -252,7 +253,9 @@ class InsidePass(_Pass):
         spans = None if batch.channels is None else gradients.spans
         found = Expectations(self._log_partition(filled), binary, unary, tags, spans)
         certain = np.isfinite(found.log_partition) & (missing < self._tolerance).all(axis=1)
-        return found, certain & [self._balances(found, row) for row in range(count)]
+        certain &= (unsettled < self._tolerance) & np.isfinite(gradients.unsettled).all()
+        with np.errstate(all="ignore"):
+            return found, certain & [self._balances(found, row) for row in range(count)]
 
     def _balances(self, found: Expectations, row: int) -> bool:
         """Whether each symbol is rewritten as often as it is produced."""

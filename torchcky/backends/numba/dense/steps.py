@@ -13,10 +13,14 @@ from torchcky.backends.numba.vectors import (
     load,
     peek,
     poke,
+    prefetch,
     splat,
     store,
 )
 from torchcky.grammar.arrays import Floats
+
+_AHEAD = 4
+"""Hooks. The CPU does not foresee so many strided streams by itself."""
 
 
 @inline
@@ -82,6 +86,7 @@ def gather_siblings(chart: Chart, rules: BinaryRules, tile: int, width: int) -> 
         span = tile * LANES + split * chart.sentence_count
         for slot in range(0 if split == width - 1 else rules.narrow_count, len(rules.rights)):
             right = load(chart.rights, right_at(chart, rules, width - split, slot, span))
+            prefetch(chart.rights, right_at(chart, rules, width - split, slot + 4 * _AHEAD, span))
             store(chart.siblings, sibling_at(chart, slot, split), right)
 
 
@@ -105,13 +110,16 @@ def attach_words(semiring: Any, chart: Chart, rules: BinaryRules, width: int) ->
 def complete_hooks(semiring: Any, chart: Chart, rules: BinaryRules, width: int) -> None:
     """The cubic part: each hook meets its right child at every split."""
     cells, cell, stride = chart.cells, cell_at(chart, width), chart.hook_stride * LANES
-    for hook in range(len(rules.hook_parents)):
+    last = len(rules.hook_parents) - 1
+    for hook in range(last + 1):
         if not peek(chart.alive, hook):
             continue
         sibling = sibling_at(chart, peek(rules.hook_slots, hook), 1)
+        prefetch(cells, cell + peek(rules.hook_parents, min(hook + _AHEAD, last)) * LANES)
         total = splat(cells, semiring.zero)
         for split in range(width - 1 if hook < rules.wide_hook_count else 1):
             left = load(chart.hooks, split * stride + hook * LANES)
+            prefetch(chart.hooks, split * stride + (hook + _AHEAD) * LANES)
             total = add_product(
                 semiring, total, left, load(chart.siblings, sibling + split * LANES)
             )
@@ -226,8 +234,7 @@ def stored_at(chart: Chart, tile: int, width: int) -> int:
 def build(
     semiring: Any, chart: Chart, inputs: Inputs, rules: BinaryRules, tile: int, width: int
 ) -> None:
-    """Sets a cell to its words, or to all that binary rules make, in a semiring without scales."""
-    clear(chart.cells, cell_at(chart, width), chart.symbol_count, semiring.zero)
+    """Adds to a cleared cell its words, or all that binary rules make. Nothing is scaled."""
     if width == 1:
         put_words(chart, inputs, tile)
     else:

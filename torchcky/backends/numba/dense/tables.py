@@ -107,8 +107,11 @@ def possible_widths(grammar: Grammar) -> tuple[Booleans, Booleans]:
     )
 
 
-def binary_rules(grammar: Grammar, weights: Floats) -> BinaryRules:
-    """`weights` [rule] are in the semiring and the precision that the kernel will use."""
+def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = None) -> BinaryRules:
+    """`weights` [rule] are in the semiring and the precision that the kernel will use.
+
+    With `parent_count`, the rules of the symbols from there on are left out, but not their hooks.
+    """
     symbol_count = len(grammar.symbols)
     parents, lefts, rights = grammar.binary.T.astype(np.int64)
     widths = possible_widths(grammar)
@@ -127,7 +130,8 @@ def binary_rules(grammar: Grammar, weights: Floats) -> BinaryRules:
     targets = parents.copy()
     targets[hooked] = np.argsort(hook_order)[hooks]
 
-    stages, rules = np.nonzero(np.stack(widths)[:, lefts])
+    wanted = parents < (symbol_count if parent_count is None else parent_count)
+    stages, rules = np.nonzero(np.stack(widths)[:, lefts] & wanted)
     sections = stages * (narrow_count + 1) + np.minimum(slot_of[rights[rules]], narrow_count)
     target_count = max(symbol_count, len(keys))
     _, groups, sizes = np.unique(

@@ -26,7 +26,7 @@ def item_at(chart: Chart, place: int, column: int) -> Any:
 
 
 @inline
-def gate_at(inputs: Inputs, sentence: int, first: int, width: int, symbol: int) -> float:
+def gate_at(inputs: Inputs, sentence: int, first: int, width: int, symbol: int) -> Any:
     if inputs.span_scores.size == 0 or inputs.channels[symbol] < 0:
         return inputs.span_scores.dtype.type(0)
     return inputs.span_scores[sentence, first, first + width - 1, inputs.channels[symbol]]

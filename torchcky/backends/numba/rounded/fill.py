@@ -28,11 +28,13 @@ BOTH = 0x10001
 
 
 @step
-def _keep_and_count(chart: Chart, tile: int, width: int, edges: Integers) -> None:
+def _keep_and_count(
+    chart: Chart, tile: int, width: int, symbol_count: int, edges: Integers
+) -> None:
     """The last column of a stored cell is the least cost in it."""
     cell, stored = steps.cell_at(chart, width), steps.stored_at(chart, tile, width)
     dead, least = splat(chart.cells, 0), splat(chart.cells, DEAD * BOTH)
-    for column in range(chart.symbol_count):
+    for column in range(symbol_count):
         item = load(chart.cells, cell + column * LANES)
         store_uncached(chart.items, stored + column * LANES, item)
         dead = halves_add(dead, halves_subtract(item, (DEAD - 1) * BOTH))
@@ -44,20 +46,30 @@ def _keep_and_count(chart: Chart, tile: int, width: int, edges: Integers) -> Non
     store(chart.gates, 0, dead)
     for lane in range(LANES):
         pair = span_of(chart, tile, lane)[0]
-        edges[2 * pair] += chart.symbol_count - (chart.gates[lane] & DEAD)
-        edges[2 * pair + 1] += chart.symbol_count - (chart.gates[lane] >> 16)
+        edges[2 * pair] += symbol_count - (chart.gates[lane] & DEAD)
+        edges[2 * pair + 1] += symbol_count - (chart.gates[lane] >> 16)
 
 
 @lean_kernel
 def fill_costs(
-    chart: Chart, inputs: Inputs, rules: BinaryRules, unary: UnaryRules, edges: Integers
+    chart: Chart,
+    inputs: Inputs,
+    tables: tuple[BinaryRules, BinaryRules],
+    symbol_counts: tuple[int, int],
+    unary: UnaryRules,
+    edges: Integers,
 ) -> None:
-    """Each sentence of `chart` and `inputs` is a pair; `edges` has a count for each of the two."""
+    """Each sentence of `chart` and `inputs` is a pair; `edges` has a count for each of the two.
+
+    The first tile takes the first of `tables` and `symbol_counts`, and the others the second.
+    """
     semiring = Costs(DEAD * BOTH, 0)
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
+        rules, symbol_count = tables[min(tile, 1)], symbol_counts[min(tile, 1)]
         for width in range(1, chart.tile_offsets[tile + 1] - chart.tile_offsets[tile] + 1):
+            steps.clear(chart.cells, steps.cell_at(chart, width), symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)
             steps.apply_unaries(semiring, chart, inputs, unary, width)
             steps.publish(semiring, chart, rules, tile, width)
-            _keep_and_count(chart, tile, width, edges)
+            _keep_and_count(chart, tile, width, symbol_count, edges)
     finish_stores()

@@ -1,5 +1,7 @@
 """Both passes over one group of at most thirty-two sentences."""
 
+from typing import Any
+
 import numpy as np
 
 from torchcky.backends.numba.dense import tables
@@ -8,7 +10,9 @@ from torchcky.backends.numba.dense.passes import ViterbiPass
 from torchcky.backends.numba.rounded.fill import BOTH, DEAD, fill_costs
 from torchcky.backends.numba.rounded.refine import Hooks, refine
 from torchcky.backends.protocol import Batch, Derivation, as_derivations
-from torchcky.grammar.arrays import Floats, Integers, offsets_of
+from torchcky.grammar.arrays import Floats, offsets_of
+from torchcky.grammar.closure import close_unaries
+from torchcky.grammar.reduction import reduce_grammar
 
 
 def can_round(viterbi: ViterbiPass) -> bool:
@@ -23,13 +27,16 @@ class RoundedPass:
         grammar, rules = viterbi.grammar, viterbi.expansions
         # All trees of a sentence have as many binary rules, so a shift of these changes no order.
         self._shift = float(rules.weights.max(initial=0))
-        costs = self._costs(grammar.binary_weights - self._shift)
-        unary_costs = self._costs(viterbi.table.weights)
-        self._binary = viterbi.binary._replace(
-            weights=costs[viterbi.binary.rules] * np.uint32(BOTH)
+        reduced, columns, later_count = reduce_grammar(grammar)
+        costs = self._costs(reduced.binary_weights - self._shift) * np.uint32(BOTH)
+        self._symbol_counts = len(reduced.symbols), later_count
+        self._binary = tuple(
+            tables.binary_rules(reduced, costs, size) for size in self._symbol_counts
         )
-        self._unary = tables.unary_rules(grammar, viterbi.table, unary_costs * np.uint32(BOTH))
-        self._layout = Layout(self._binary, self._unary, extra_columns=1)
+        closure = close_unaries(reduced, "viterbi")
+        costs = self._costs(closure.weights) * np.uint32(BOTH)
+        self._unary, self._tags = tables.unary_rules(reduced, closure, costs), reduced.lexicon.tags
+        self._layout = Layout(self._binary[0], self._unary, extra_columns=1)
 
         size = len(grammar.symbols)
         keys = np.repeat(np.arange(size), np.diff(rules.offsets)) * size + rules.rights
@@ -38,38 +45,39 @@ class RoundedPass:
         arrays = (
             *(offsets_of(np.bincount(hooks // size, minlength=size)), hooks % size),
             *(offsets_of(sizes), order, rules.lefts[order]),
-            *(self._costs(rules.weights[order] - self._shift), unary_costs, self._unary.member_of),
+            *(self._costs(rules.weights[order] - self._shift), self._costs(rules.unary_weights)),
+            *(columns, self._unary.member_of[columns]),
         )
         self._hooks = Hooks(*(array.astype(np.int32) for array in arrays))
 
-    def _costs(self, scores: Floats) -> Integers:
+    def _costs(self, scores: Floats) -> Any:
         return np.minimum(scores * -self._scale, DEAD).astype(np.uint32)
 
     def bytes(self, sentence_count: int, size: int) -> int:
         return self._layout.bytes((sentence_count + 1) // 2, size)
 
     def best(self, batch: Batch, arena: Arena) -> list[Derivation]:
-        """A sentence has no nodes if it has no parse, or if costs or the forest outgrew their room."""
+        """A sentence has no nodes if it has no parse, or if its costs or forest overflowed."""
         tag_scores = self._viterbi.tag_scores(batch)
         count, size, tag_count = tag_scores.shape
         shifts = tag_scores.max(axis=2, initial=-np.inf)
         shifts[shifts == -np.inf] = 0
         costs = np.full((count + count % 2, size, tag_count), DEAD, np.uint32)
         costs[:count] = self._costs(tag_scores - shifts[..., None])
-        none = (np.zeros((0,) * axes, np.uint32) for axes in (4, 1, 1, 3, 3, 3))
+        none: list[Any] = [np.zeros((0,) * axes, np.uint32) for axes in (4, 1, 1, 3, 3, 3)]
         inputs = Inputs(
             np.full(len(costs) // 2, size, np.int32),
-            self._viterbi.grammar.lexicon.tags.astype(np.int32),
+            self._tags,
             costs[::2] | costs[1::2] << np.uint32(16),
             np.zeros((0, 0, 0), np.bool_),
             *none,
         )
         chart, edges = self._layout.make(inputs, arena), np.zeros(len(costs), np.int64)
-        fill_costs(chart, inputs, self._binary, self._unary, edges)
-        trees = refine(
+        fill_costs(chart, inputs, self._binary, self._symbol_counts, self._unary, edges)
+        nodes, offsets, scores = refine(
             *(chart, self._hooks, self._viterbi.expansions, tag_scores),
             batch.lengths.astype(np.int32),
             shifts.sum(axis=1) + (batch.lengths - 1) * self._shift,
             *(self._scale, self._viterbi.grammar.start, edges),
         )
-        return as_derivations(*trees, edges[:count])
+        return as_derivations(nodes, offsets, scores, edges[:count])

@@ -1,8 +1,8 @@
 """The second pass: true scores over the few items that the rounded costs cannot rule out.
 
-A tree whose rounded cost is over some *slack* above the least cannot be the best one, once a tree is
-known whose true cost is within that slack. The pass walks down from the root to gather the forest
-within the slack, and scores it with the arithmetic and the ties of the dense kernel.
+A tree whose rounded cost is over some *slack* above the least cannot be the best one, once a tree
+is known whose true cost is within that slack. The pass walks down from the root to gather the
+forest within the slack, and scores it with the arithmetic and the ties of the dense kernel.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +18,9 @@ from torchcky.backends.numba.rounded.fill import DEAD
 from torchcky.backends.numba.vectors import peek
 from torchcky.grammar.arrays import Floats, Integers
 
-# An item is a column of the chart over a span. One whose symbol is a unary member leads by unary
-# edges (or by none, as rule -1) to columns from before unary rules.
-_ITEM = record_type("first width symbol column same_span slack edges edges_end best", "score")
+# An item is of layer 0 after unary rules, or of layer 1 before them. A unary member of layer 0 leads
+# to layer 1 by a chain, or by none, as rule -1.
+_ITEM = record_type("first width symbol layer same_span slack edges edges_end best", "score")
 _EDGE = record_type("rule split left right")
 _NONE = -1
 _ITEMS_A_WORD, _EDGES_A_WORD = 256, 1024
@@ -43,15 +43,17 @@ class Hooks(NamedTuple):
     costs: Integers
     unary_costs: Integers
     """By entry of the closure."""
+    columns: Integers
+    """[symbol]: its column of the chart."""
     member_of: Integers
-    """[symbol]: see `UnaryRules`."""
+    """[symbol]: its column from before unary rules, less the chart's symbols; or -1."""
 
 
 class _Forest(NamedTuple):
     items: NDArray[Any]
     edges: NDArray[Any]
     spans: Integers
-    """[before unary rules or not, first, width]: the head of a list of items."""
+    """[layer, first, width]: the head of a list of items."""
     order: Integers
     """The items, parents before children."""
     counts: Integers
@@ -61,23 +63,29 @@ class _Forest(NamedTuple):
 
 
 @inline
-def _cost(chart: Chart, sentence: int, place: int, column: int) -> int:
-    return np.int64(item_at(chart, place, column)) >> 16 * (sentence & 1) & DEAD  # type: ignore[no-any-return]
+def _cost(chart: Chart, sentence: int, place: int, column: int) -> Any:
+    return np.int64(item_at(chart, place, column)) >> 16 * (sentence & 1) & DEAD
+
+
+@inline
+def _column(chart: Chart, hooks: Hooks, item: Any) -> Any:
+    before = chart.symbol_count + hooks.member_of[item.symbol]
+    return before if item.layer else hooks.columns[item.symbol]
 
 
 @step
-def _visit(forest: _Forest, first: int, width: int, symbol: int, column: int, slack: int) -> int:
-    items, layer = forest.items, int(column != symbol)
+def _visit(forest: _Forest, layer: int, first: int, width: int, symbol: int, slack: int) -> int:
+    items = forest.items
     item = forest.spans[layer, first, width]
     while item != _NONE and items[item].symbol != symbol:
         item = items[item].same_span
     if item == _NONE:
         item, new = forest.counts[0], items[forest.counts[0]]
-        new.first, new.width, new.symbol, new.column, new.slack = first, width, symbol, column, 0
+        new.first, new.width, new.symbol, new.layer, new.slack = first, width, symbol, layer, 0
         new.same_span, forest.spans[layer, first, width] = forest.spans[layer, first, width], item
         forest.counts[0] += 1
     items[item].slack = max(items[item].slack, slack)
-    return item  # type: ignore[no-any-return]
+    return item
 
 
 @inline
@@ -86,7 +94,7 @@ def _add_edge(forest: _Forest, rule: int, split: int, left: int, right: int) -> 
     edge = forest.edges[forest.counts[1]]
     edge.rule, edge.split, edge.left, edge.right = rule, split, left, right
     forest.counts[1] += 1
-    return forest.counts[0] + 2 <= len(forest.items) and forest.counts[1] < len(forest.edges)  # type: ignore[no-any-return]
+    return forest.counts[0] + 2 <= len(forest.items) and forest.counts[1] < len(forest.edges)
 
 
 @step
@@ -94,7 +102,7 @@ def _expand_unary(
     chart: Chart, hooks: Hooks, rules: Expansions, forest: _Forest, sentence: int, own: Any
 ) -> bool:
     place = place_of(chart, sentence >> 1, own.first, own.width)
-    limit = _cost(chart, sentence, place, own.column) + own.slack
+    limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
     lowest = rules.unary_offsets[own.symbol]
     for rule in range(lowest - 1, rules.unary_offsets[own.symbol + 1]):
         child = own.symbol if rule < lowest else rules.unary_children[rule]
@@ -102,7 +110,7 @@ def _expand_unary(
         spare = limit - _cost(chart, sentence, place, column)
         spare -= 0 if rule < lowest else hooks.unary_costs[rule]
         if spare >= 0:
-            below = _visit(forest, own.first, own.width, child, column, spare)
+            below = _visit(forest, np.int64(1), own.first, own.width, np.int64(child), spare)
             if not _add_edge(forest, _NONE if rule < lowest else rule, 0, below, _NONE):
                 return False
     return True
@@ -113,7 +121,10 @@ def _expand_binary(
     chart: Chart, hooks: Hooks, rules: Expansions, forest: _Forest, sentence: int, own: Any
 ) -> bool:
     first, width, pair, places = own.first, own.width, sentence >> 1, forest.places
-    limit = _cost(chart, sentence, place_of(chart, pair, first, width), own.column) + own.slack
+    limit = (
+        _cost(chart, sentence, place_of(chart, pair, first, width), _column(chart, hooks, own))
+        + own.slack
+    )
     for split in range(1, width):
         places[split, 0] = place_of(chart, pair, first, split)
         places[split, 1] = place_of(chart, pair, first + split, width - split)
@@ -125,19 +136,21 @@ def _expand_binary(
             least_left = peek(places, 4 * split + 2)
             if least_left + peek(hooks.costs, lowest) + peek(places, 4 * split + 3) > limit:
                 continue
-            budget = limit - _cost(chart, sentence, peek(places, 4 * split + 1), right)
+            budget = limit - _cost(
+                chart, sentence, peek(places, 4 * split + 1), hooks.columns[right]
+            )
             for entry in range(lowest, hooks.rule_offsets[hook + 1]):
                 if least_left + peek(hooks.costs, entry) > budget:
                     break
                 left = np.int64(peek(hooks.lefts, entry))
                 spare = budget - peek(hooks.costs, entry)
-                spare -= _cost(chart, sentence, peek(places, 4 * split), left)
+                spare -= _cost(chart, sentence, peek(places, 4 * split), peek(hooks.columns, left))
                 if spare >= 0 and not _add_edge(
                     forest,
                     hooks.rules[entry],
                     split,
-                    _visit(forest, first, split, left, left, spare),
-                    _visit(forest, first + split, width - split, right, right, spare),
+                    _visit(forest, np.int64(0), first, split, left, spare),
+                    _visit(forest, np.int64(0), first + split, width - split, right, spare),
                 ):
                     return False
     return True
@@ -145,7 +158,7 @@ def _expand_binary(
 
 @inline
 def _is_chain(hooks: Hooks, item: Any) -> bool:
-    return item.column == item.symbol and hooks.member_of[item.symbol] >= 0  # type: ignore[no-any-return]
+    return item.layer == 0 and hooks.member_of[item.symbol] >= 0
 
 
 @step
@@ -163,7 +176,7 @@ def _gather(
         for first in range(length - width + 1):
             forest.spans[0, first, width] = forest.spans[1, first, width] = _NONE
     forest.counts[0] = forest.counts[1] = done = 0
-    _visit(forest, np.int64(0), length, start, start, slack)
+    _visit(forest, np.int64(0), np.int64(0), length, start, slack)
     for width in range(length, 0, -1):
         for index in range(2 * (length - width + 1)):
             item = forest.spans[index & 1, index >> 1, width]
@@ -261,7 +274,9 @@ def refine(
             *(items[: _ITEMS_A_WORD * length], links[: _EDGES_A_WORD * length]),
             *(spans, order, counts, places),
         )
-        least = _cost(chart, sentence, place_of(chart, sentence >> 1, 0, length), start)
+        least = _cost(
+            chart, sentence, place_of(chart, sentence >> 1, 0, length), hooks.columns[start]
+        )
         # A tree has about 2.5 nodes a word, and rounding takes half a unit off each.
         slack = 3 * length // 2 + 4
         while least + slack < DEAD and _gather(

@@ -3,21 +3,22 @@
 With an admissible estimate this is A*, and the first parse is the best.
 """
 
-import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchcky.backends.numba.compiling import kernel
+from torchcky.backends.numba.compiling import inline, kernel, step
 from torchcky.backends.numba.growing import record_type, with_room
 from torchcky.backends.numba.sparse.tables import Runs
-from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.arrays import Booleans, Floats, Integers
 
-_ITEM = record_type("first end symbol left right next_right", "score finished")
+_ITEM = record_type("first end symbol left right next_right place finished", "score")
+_QUEUE = record_type("item", "priority")
 # A finished left child with one of its rules, waiting for right children that begin at its end.
 _WAITING = record_type("item parent next", "weight")
 _NONE = -1
+_ITEMS, _QUEUED, _WAITS, _FINISHED = range(4)
 
 
 class AgendaRules(NamedTuple):
@@ -28,6 +29,8 @@ class AgendaRules(NamedTuple):
     by_child: Runs
     """Parents and weights of the unary rules."""
     tags: Integers
+    word_only: Booleans
+    """[symbol]: whether it has no rules but for words."""
     start: int
 
 
@@ -56,81 +59,178 @@ def _read_tree(items: NDArray[Any], root: int) -> Integers:
     return nodes[:count]
 
 
+class _State(NamedTuple):
+    numbers: Integers
+    """[span, symbol]: the item, or 0."""
+    items: NDArray[Any]
+    agenda: NDArray[Any]
+    """A binary heap from place 1, in which each item stands at most once."""
+    waiting: NDArray[Any]
+    right_heads: Integers
+    """[first word, symbol]: a list of finished items."""
+    waiting_heads: Integers
+    """[end, right child]: a list of `waiting`."""
+    counts: Integers
+
+
+@inline
+def _put(state: _State, place: int, item: int, priority: float) -> None:
+    state.agenda[place].item, state.agenda[place].priority = item, priority
+    state.items[item].place = place
+
+
+@step
+def _pop(state: _State) -> int:
+    agenda, size = state.agenda, state.counts[_QUEUED] - 1
+    top, item, priority, place = agenda[1].item, agenda[size + 1].item, agenda[size + 1].priority, 1
+    while 2 * place <= size:
+        child = 2 * place + (
+            2 * place < size and agenda[2 * place + 1].priority > agenda[2 * place].priority
+        )
+        if agenda[child].priority <= priority:
+            break
+        _put(state, place, agenda[child].item, agenda[child].priority)
+        place = child
+    _put(state, place, item, priority)
+    state.items[top].place, state.counts[_QUEUED] = 0, size
+    return top
+
+
+@inline
+def _offer(
+    state: _State,
+    estimate: Estimate,
+    item: tuple[int, int, int],
+    score: float,
+    children: tuple[int, int],
+) -> None:
+    """Queues an item (first word, end, symbol), or moves it up, if this score is its best."""
+    first, end, symbol = item
+    span = end * (end - 1) // 2 + first
+    number = np.int64(state.numbers[span, symbol])
+    if number and score <= state.items[number].score + 1e-9:
+        return
+    priority = score + estimate.before[first] + estimate.after[end - 1, symbol]
+    if estimate.context.size:
+        priority += estimate.context[first, len(estimate.before) - end, symbol]
+    if not priority > -np.inf:
+        return
+    if not number:
+        state.numbers[span, symbol] = number = state.counts[_ITEMS] = state.counts[_ITEMS] + 1
+        state.items[number].place = state.items[number].finished = 0
+    new = state.items[number]
+    new.first, new.end, new.symbol, new.score = first, end, symbol, score
+    new.left, new.right = children
+    place = new.place
+    if not place:
+        place = state.counts[_QUEUED] = state.counts[_QUEUED] + 1
+    while place > 1 and state.agenda[place // 2].priority < priority:
+        _put(state, place, state.agenda[place // 2].item, state.agenda[place // 2].priority)
+        place //= 2
+    _put(state, place, number, priority)
+
+
+@step
+def _finish(state: _State, rules: AgendaRules, estimate: Estimate, number: int) -> None:
+    """Combines an item with its finished neighbours. One that improves later comes here again."""
+    items, item, chains, binary = state.items, state.items[number], rules.by_child, rules.by_left
+    first, end, symbol, score, fresh = (
+        item.first,
+        item.end,
+        item.symbol,
+        item.score,
+        not item.finished,
+    )
+    for rule in range(chains.offsets[symbol], chains.offsets[symbol + 1]):
+        parent = np.int64(chains.targets[rule])
+        _offer(state, estimate, (first, end, parent), score + chains.weights[rule], (number, _NONE))
+    place = state.waiting_heads[first, symbol]
+    while place != _NONE:
+        hook = state.waiting[place]
+        left, place = items[hook.item], hook.next
+        _offer(
+            state,
+            estimate,
+            (left.first, end, hook.parent),
+            left.score + hook.weight + score,
+            (hook.item, number),
+        )
+    if fresh:
+        item.finished, item.next_right = 1, state.right_heads[first, symbol]
+        state.right_heads[first, symbol] = number
+        state.counts[_FINISHED] += 1
+    for rule in range(binary.offsets[symbol], binary.offsets[symbol + 1]):
+        parent, weight, sibling = (
+            np.int64(binary.targets[rule]),
+            binary.weights[rule],
+            rules.rights[rule],
+        )
+        right = state.right_heads[end, sibling]
+        while right != _NONE:
+            joined = score + weight + items[right].score
+            _offer(state, estimate, (first, items[right].end, parent), joined, (number, right))
+            right = items[right].next_right
+        # No rule waits for a tag that the next word lacks.
+        coming = end < len(estimate.before) and (
+            not rules.word_only[sibling] or state.numbers[end * (end + 3) // 2, sibling] != 0
+        )
+        if fresh and coming:
+            hook = state.waiting[state.counts[_WAITS]]
+            hook.item, hook.parent, hook.weight = number, parent, weight
+            hook.next, state.waiting_heads[end, sibling] = (
+                state.waiting_heads[end, sibling],
+                state.counts[_WAITS],
+            )
+            state.counts[_WAITS] += 1
+
+
+@step
+def _advance(state: _State, rules: AgendaRules, estimate: Estimate, most_new: int) -> int:
+    """Works until the root, which it returns; or 0 if the agenda or the room runs out."""
+    while state.counts[_QUEUED] and max(
+        state.counts[_ITEMS], state.counts[_WAITS]
+    ) + most_new < len(state.items):
+        number = _pop(state)
+        _finish(state, rules, estimate, number)
+        item = state.items[number]
+        if item.symbol == rules.start and item.end - item.first == len(estimate.before):
+            return number
+    return 0
+
+
 @kernel
 def search_agenda(
     rules: AgendaRules, estimate: Estimate, words: Floats
 ) -> tuple[Integers, float, int]:
     """The nodes and score of the first parse of `words` [position, tag], and the items finished."""
     length, symbols = len(words), estimate.after.shape[1]
-    numbers = np.zeros((length * (length + 1) // 2, symbols), np.int32)
-    right_heads = np.full((length + 1, symbols), _NONE, np.int32)
-    waiting_heads = np.full((length + 1, symbols), _NONE, np.int32)
-    items, waiting = np.empty(1024, _ITEM), np.empty(1024, _WAITING)
-    item_count = waiting_count = edges = 0
-    agenda = [(0.0, 0) for _ in range(0)]
-    # Each is: first, end, symbol, score, left child, right child.
-    offers = [
-        (first, first + 1, np.int64(rules.tags[tag]), words[first, tag], _NONE, _NONE)
-        for first in range(length)
-        for tag in range(len(rules.tags))
-    ]
-    while True:
-        items = with_room(items, item_count + len(offers) + 1)
-        for first, end, symbol, score, left, right in offers:
-            span = end * (end - 1) // 2 + first
-            number = numbers[span, symbol]
-            if number and score <= items[number].score + 1e-9:
-                continue
-            outside = estimate.before[first] + estimate.after[end - 1, symbol]
-            if estimate.context.size:
-                outside += estimate.context[first, length - end, symbol]
-            if not score + outside > -np.inf:
-                continue
-            if not number:
-                numbers[span, symbol] = number = item_count = item_count + 1
-                items[number].finished = -np.inf
-            new = items[number]
-            new.first, new.end, new.symbol = first, end, symbol
-            new.score, new.left, new.right = score, left, right
-            heapq.heappush(agenda, (-score - outside, np.int64(number)))
-        offers.clear()
-        if not agenda:
-            return np.zeros((0, 2), np.int32), -np.inf, edges
-        number = heapq.heappop(agenda)[1]
-        item = items[number]
-        first, end, symbol, score = item.first, item.end, item.symbol, item.score
-        if score == item.finished:
-            continue
-        # An item that improves after it was finished is combined again, but not listed again.
-        fresh, item.finished = item.finished == -np.inf, score
-        edges += fresh
-        if symbol == rules.start and end - first == length:
-            return _read_tree(items, number), score, edges
-
-        chains, binary = rules.by_child, rules.by_left
-        for rule in range(chains.offsets[symbol], chains.offsets[symbol + 1]):
-            parent = np.int64(chains.targets[rule])
-            offers.append((first, end, parent, score + chains.weights[rule], number, _NONE))
-        place = waiting_heads[first, symbol]
-        while place != _NONE:
-            hook, left = waiting[place], waiting[place].item
-            joined = items[left].score + hook.weight + score
-            offers.append((items[left].first, end, hook.parent, joined, left, number))
-            place = hook.next
-        if fresh:
-            item.next_right, right_heads[first, symbol] = right_heads[first, symbol], number
-        lowest, highest = binary.offsets[symbol], binary.offsets[symbol + 1]
-        waiting = with_room(waiting, waiting_count + highest - lowest)
-        for rule in range(lowest, highest if end < length else lowest):
-            parent, weight = np.int64(binary.targets[rule]), binary.weights[rule]
-            right = np.int64(right_heads[end, rules.rights[rule]])
-            while right != _NONE:
-                joined = score + weight + items[right].score
-                offers.append((first, items[right].end, parent, joined, number, right))
-                right = items[right].next_right
-            if fresh:
-                hook = waiting[waiting_count]
-                hook.item, hook.parent, hook.weight = number, parent, weight
-                hook.next = waiting_heads[end, rules.rights[rule]]
-                waiting_heads[end, rules.rights[rule]] = waiting_count
-                waiting_count += 1
+    most_new = length * symbols + len(rules.rights) + 1
+    state = _State(
+        np.zeros((length * (length + 1) // 2, symbols), np.int32),
+        *(
+            np.empty(4 * most_new, _ITEM),
+            np.empty(4 * most_new, _QUEUE),
+            np.empty(4 * most_new, _WAITING),
+        ),
+        *(np.full((length + 1, symbols), _NONE), np.full((length + 1, symbols), _NONE)),
+        np.zeros(4, np.int64),
+    )
+    for first in range(length):
+        for tag in range(len(rules.tags)):
+            item = first, first + 1, np.int64(rules.tags[tag])
+            _offer(state, estimate, item, words[first, tag], (_NONE, _NONE))
+    while state.counts[_QUEUED]:
+        root = _advance(state, rules, estimate, most_new)
+        if root:
+            return _read_tree(state.items, root), state.items[root].score, state.counts[_FINISHED]
+        room = max(state.counts[_ITEMS], state.counts[_WAITS]) + most_new + 1
+        state = _State(
+            state.numbers,
+            *(
+                with_room(state.items, room),
+                with_room(state.agenda, room),
+                with_room(state.waiting, room),
+            ),
+            *(state.right_heads, state.waiting_heads, state.counts),
+        )
+    return np.zeros((0, 2), np.int32), -np.inf, state.counts[_FINISHED]

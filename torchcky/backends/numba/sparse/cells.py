@@ -34,7 +34,7 @@ class Cut(NamedTuple):
 
     bounds: Floats
     row: int
-    floor: float
+    floor: np.float32
 
 
 @inline

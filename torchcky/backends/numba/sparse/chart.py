@@ -21,7 +21,7 @@ ITEMS, HOOKS, USES, EDGES = range(4)
 
 
 class SparseChart(NamedTuple):
-    """A span is numbered `first * size + width - 1`; a position lies before the word of its number."""
+    """A span is numbered `first * size + width - 1`. Position p lies just before word p."""
 
     size: int
     symbol_count: int

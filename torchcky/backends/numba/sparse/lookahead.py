@@ -129,7 +129,7 @@ def best_outlook(chart: SparseChart, rules: Rules, calls: Floats) -> float:
             ):
                 path = _load(chart.outlooks, hook) + _load(rules.refunds, hook) + calls[slot]
                 best = maximum(best, path)
-    return largest(best)  # type: ignore[no-any-return]
+    return largest(best)
 
 
 @step
@@ -174,8 +174,8 @@ def list_uses(
 
 
 @inline
-def endings_of(words: Floats, position: int) -> int:
-    endings = 0
+def endings_of(words: Floats, position: int) -> np.int64:
+    endings = np.int64(0)
     for tag in range(words.shape[1]):
         endings |= np.int64(words[position, tag] > -np.inf) << (tag & 63)
     return endings

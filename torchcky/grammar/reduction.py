@@ -1,0 +1,76 @@
+"""A smaller grammar with the same best scores, for a pass that needs scores but no trees."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcky.grammar.arrays import Booleans, Integers
+from torchcky.grammar.grammar import Grammar
+
+_MERGING_ROUNDS = 6
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93], np.uint64)
+
+
+class Reduction(NamedTuple):
+    grammar: Grammar
+    """Its tags are the original ones, in the same order."""
+    symbols: Integers
+    """[original symbol]: the symbol that stands for it."""
+    later_count: int
+    """So many symbols come first. The rest are in no tree but over the sentence's first word."""
+
+
+def _representatives(grammar: Grammar) -> Integers:
+    """[symbol]: the first that has the very same rules. Markovisation makes many such twins."""
+    size, (parents, lefts, rights) = len(grammar.symbols), grammar.binary.T
+    alone = np.concatenate([grammar.unary.ravel(), grammar.lexicon.tags, [grammar.start]])
+    weights = grammar.binary_weights.astype(np.float64).view(np.uint64)
+    classes = np.arange(size)
+    for _ in range(_MERGING_ROUNDS):
+        digests = weights
+        for mixer, part in zip(
+            _MIXERS, (classes[lefts], classes[rights], parents * 0), strict=True
+        ):
+            digests = (digests ^ digests >> np.uint64(31) ^ part.astype(np.uint64)) * mixer
+        sums = np.zeros(size, np.uint64)
+        np.add.at(sums, parents, digests ^ digests >> np.uint64(29))
+        sums[alone] = alone.astype(np.uint64) + np.uint64(1)
+        _, firsts, groups = np.unique(sums, return_index=True, return_inverse=True)
+        classes = firsts[groups]
+    return classes
+
+
+def _under_a_right_child(grammar: Grammar) -> Booleans:
+    marked, fresh = np.zeros(len(grammar.symbols), bool), grammar.binary[:, 2]
+    parents, children = np.concatenate([grammar.binary[:, :2], grammar.unary]).T
+    while len(fresh):
+        marked[fresh] = True
+        fresh = children[marked[parents] & ~marked[children]]
+    return marked
+
+
+def reduce_grammar(grammar: Grammar) -> Reduction:
+    classes = _representatives(grammar)
+    later = np.bincount(classes, _under_a_right_child(grammar), len(classes)) > 0
+    later[grammar.lexicon.tags] = True
+    kept = np.unique(classes)
+    kept = kept[np.argsort(~later[kept], kind="stable")]
+    symbols = np.zeros(len(classes), np.int32)
+    symbols[kept] = np.arange(len(kept))
+    symbols = symbols[classes]
+    # Of the rules that fall together, the heaviest stays.
+    order = np.argsort(-grammar.binary_weights, kind="stable")
+    keys = np.ravel_multi_index(tuple(symbols[grammar.binary[order]].T), [len(kept)] * 3)
+    rules = order[np.unique(keys, return_index=True)[1]]
+    reduced = replace(
+        grammar,
+        symbols=tuple(grammar.symbols[symbol] for symbol in kept),
+        labels=tuple(grammar.labels[symbol] for symbol in kept),
+        start=int(symbols[grammar.start]),
+        binary=symbols[grammar.binary[rules]],
+        binary_weights=grammar.binary_weights[rules],
+        unary=symbols[grammar.unary],
+        lexicon=replace(grammar.lexicon, tags=symbols[grammar.lexicon.tags]),
+    )
+    return Reduction(reduced, symbols, int(later[kept].sum()))

@@ -1,0 +1,163 @@
+"""The searches and kernels side by side, on one thread.
+
+`searches`: speed, edges, and how often each finds the best score.
+`kernels`: the grammar loop beside the cell cross-product in both orders, with nothing pruned.
+`extras`: inside with outside, and 50-best, as multiples of an exhaustive Viterbi parse.
+`peak`: the dense kernels' add-and-max steps a second, as a share of what the core can do.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import measuring
+import numpy as np
+
+from torchcky.backends.numba.backend import NumbaBackend
+from torchcky.backends.numba.compiling import lean_kernel
+from torchcky.backends.numba.dense.tables import BinaryRules
+from torchcky.backends.numba.sparse.fill import BY_WIDTH, LEFT_CORNER
+from torchcky.backends.numba.sparse.passes import Group
+from torchcky.backends.numba.vectors import LANES, aligned_empty, load, maximum, splat, store
+from torchcky.backends.protocol import Batch, Derivation, Resources
+from torchcky.formats.loading import load_model
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.grammar import Grammar
+from torchcky.search.bounds import Bounds
+from torchcky.search.engine import Engine
+from torchcky.search.kbest import KBest
+from torchcky.search.rounded import Rounded
+from torchcky.search.settings import Settings
+
+SEARCHES = ("exhaustive", "auto", "iterative", "beam", "astar", "best-first")
+Named = list[tuple[str, Grammar]]
+
+
+def encoded(grammar: Grammar, lines: list[str]) -> Batch:
+    return Batch(*grammar.lexicon.encode([line.split() for line in lines]))
+
+
+def seconds_for(work: Callable[[Batch], Any], batch: Batch, rounds: int) -> float:
+    work(batch.select(np.arange(1)))
+    return measuring.timed(lambda: work(batch), rounds)[0]
+
+
+def compare_searches(grammars: Named, lines: list[str], rounds: int, searches: list[str]) -> None:
+    measuring.print_header("Grammar", "Search", "Sentences/s", "Speed-up", "Edges", "Best score")
+    for name, grammar in grammars:
+        runs = {}
+        for search in ["exhaustive", *(search for search in searches if search != "exhaustive")]:
+            engine = Engine(grammar, Settings(search=search, threads=1, device="cpu"))
+            seconds, parses = runs[search] = measuring.time_parsing(engine, lines, rounds)
+            base_seconds, base = runs["exhaustive"]
+            edges = sum(parse.edges for parse in parses) / sum(parse.edges for parse in base)
+            best = sum(a.logprob >= b.logprob - 1e-3 for a, b in zip(parses, base, strict=True))
+            figures = (
+                f"{len(lines) / seconds:,.0f}",
+                f"{base_seconds / seconds:.2f}",
+                f"{edges:.3f}",
+            )
+            measuring.print_row([name, search, *figures, f"{best:,} of {len(lines):,}"])
+
+
+def cross_product(order: int, group: Group) -> list[Derivation]:
+    return group.parse(group.totals - np.inf, order=order)
+
+
+def compare_kernels(grammars: Named, lines: list[str], rounds: int) -> None:
+    measuring.print_header("Sentences/s", "Grammar loop", "Cross-product by width", "Left-corner")
+    for name, grammar in grammars:
+        host, batch = NumbaBackend(grammar, Resources()), encoded(grammar, lines)
+        bounds = Bounds(host, "best", Resources.max_memory)
+        kernels: list[Callable[[Batch], Any]] = [host.viterbi]
+        for order in (BY_WIDTH, LEFT_CORNER):
+            kernels.append(partial(bounds.each_group, work=partial(cross_product, order)))
+        speeds = [len(lines) / seconds_for(kernel, batch, rounds) for kernel in kernels]
+        measuring.print_row([name, *(f"{speed:,.0f}" for speed in speeds)])
+
+
+def compare_extras(grammars: Named, lines: list[str], rounds: int) -> None:
+    measuring.print_header("Times Viterbi", "Inside", "Inside and outside", "50-best")
+    for name, grammar in grammars:
+        host, batch = NumbaBackend(grammar, Resources()), encoded(grammar, lines)
+        viterbi = seconds_for(host.viterbi, batch, rounds)
+        works = host.inside, host.expectations, partial(KBest(grammar, Resources()), wanted=50)
+        ratios = [seconds_for(work, batch, rounds) / viterbi for work in works]
+        measuring.print_row([name, *(f"{ratio:.2f}" for ratio in ratios)])
+
+
+@lean_kernel
+def _add_and_max(values: Floats, repeats: int) -> None:
+    """The inner loop of the dense kernel on data that stays in the first cache."""
+    first = second = splat(values, 0)
+    half = len(values) // 2
+    for _ in range(repeats):
+        for place in range(0, half, 2 * LANES):
+            first = maximum(first, load(values, place) + load(values, half + place))
+            other = place + LANES
+            second = maximum(second, load(values, other) + load(values, half + other))
+        store(values, 0, first + second)
+
+
+def step_count(rules: BinaryRules, lengths: Integers) -> float:
+    """One for each hook and split, and for each rule and span, whether skipped as dead or not."""
+    sizes = lengths.astype(np.float64)
+    one_word = rules.offsets[rules.sections[0, -1]]
+    steps = (sizes**3 - sizes) / 6 * rules.wide_hook_count + (sizes - 1) * one_word
+    return float((steps + (sizes - 1) * (sizes - 2) / 2 * (len(rules.lefts) - one_word)).sum())
+
+
+def compare_with_peak(grammars: Named, lines: list[str], rounds: int) -> None:
+    values, repeats = aligned_empty(4096, np.float32), 500_000
+    values[:] = 0
+    _add_and_max(values, 1)
+    peak = repeats * 2048 / measuring.timed(lambda: _add_and_max(values, repeats), rounds)[0]
+    print(
+        f"\nThe core does {peak / 1e9:.1f} G float32 add-and-max steps a second from its L1 cache."
+    )
+    measuring.print_header("Share of that", "Steps a sentence", "Viterbi", "Rounded", "Inside")
+    for name, grammar in grammars:
+        host, batch = NumbaBackend(grammar, Resources()), encoded(grammar, lines)
+        steps = step_count(host.viterbi_pass().binary, batch.lengths)
+        # The inside score takes two passes, for an upper and a lower bound.
+        works: list[tuple[Any, int]] = [(host.viterbi, 1), (Rounded(host), 1), (host.inside, 2)]
+        shares = [
+            passes * steps / seconds_for(work, batch, rounds) / peak for work, passes in works
+        ]
+        measuring.print_row(
+            [name, f"{steps / len(lines) / 1e6:.1f} M", *(f"{x:.0%}" for x in shares)]
+        )
+
+
+@click.command(help=__doc__)
+@click.argument("table", type=click.Choice(["searches", "kernels", "extras", "peak"]))
+@measuring.grammars_argument
+@measuring.sentences_option
+@click.option("--lengths", nargs=2, default=(1, 300), help="The shortest and longest to take.")
+@click.option("--search", "searches", multiple=True, default=SEARCHES, help="May be repeated.")
+@measuring.rounds_option
+def main(
+    table: str,
+    grammars: tuple[Path, ...],
+    sentences: Path,
+    lengths: tuple[int, int],
+    searches: tuple[str, ...],
+    rounds: int,
+) -> None:
+    models = [(measuring.name_of(path), load_model(path)) for path in grammars]
+    plain = [(name, model) for name, model in models if isinstance(model, Grammar)]
+    if len(plain) < len(models):
+        raise click.UsageError("latent grammars have their own benchmark, benchmark_latent.py")
+    tables: dict[str, Callable[[Named, list[str], int], None]] = {
+        "searches": partial(compare_searches, searches=list(searches)),
+        "kernels": compare_kernels,
+        "extras": compare_extras,
+        "peak": compare_with_peak,
+    }
+    tables[table](plain, measuring.sentences_in(sentences, *lengths), rounds)
+
+
+if __name__ == "__main__":
+    main()

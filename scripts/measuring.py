@@ -1,0 +1,94 @@
+"""What the benchmarks share: inputs, clocks, and tables in Markdown."""
+
+import resource
+import shlex
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from torchcky.files.reading import read_lines
+from torchcky.search.engine import Engine
+from torchcky.search.results import Parse
+
+Result = TypeVar("Result")
+
+EXISTING = click.Path(exists=True, path_type=Path)
+grammars_argument = click.argument("grammars", nargs=-1, required=True, type=EXISTING)
+sentences_option = click.option("--sentences", required=True, type=EXISTING, help="One a line.")
+rounds_option = click.option(
+    "--rounds", default=3, show_default=True, help="The quickest of so many counts."
+)
+
+
+def sentences_in(path: Path, shortest: int = 1, longest: int = sys.maxsize) -> list[str]:
+    return [line for line in read_lines(path) if shortest <= len(line.split()) <= longest]
+
+
+def spread_sample(lines: Sequence[str], count: int) -> list[str]:
+    """About `count` of the lines, with the same spread of lengths."""
+    step = max(len(lines) // count, 1)
+    return sorted(lines, key=lambda line: len(line.split()))[step // 2 :: step]
+
+
+def name_of(path: Path) -> str:
+    return path.name.removesuffix(".gz").removesuffix(".gr").removesuffix(".safetensors")
+
+
+def timed(work: Callable[[], Result], rounds: int = 1) -> tuple[float, Result]:
+    """The least wall time, in seconds, and the result."""
+    seconds = []
+    for _ in range(rounds):
+        started = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), result
+
+
+def time_parsing(engine: Engine, lines: Sequence[str], rounds: int) -> tuple[float, list[Parse]]:
+    """From lines of text to bracketed trees, after a few lines have loaded the kernels."""
+
+    def parse(some: Sequence[str]) -> list[Parse]:
+        parses = engine.parse([line.split() for line in some])
+        "\n".join(parse.brackets or "" for parse in parses)
+        return parses
+
+    parse(lines[:2])
+    return timed(lambda: parse(lines), rounds)
+
+
+def peer_speed(command: str, lines: Sequence[str]) -> float:
+    """Sentences a second of a command that reads standard input, less its time for one word."""
+
+    def run(text: str) -> None:
+        subprocess.run(shlex.split(command), input=text.encode(), capture_output=True, check=True)
+
+    start_up, _ = timed(lambda: run("word\n"))
+    return len(lines) / (timed(lambda: run("\n".join(lines) + "\n"))[0] - start_up)
+
+
+def peak_megabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def in_new_process(function: Callable[..., Result], *arguments: Any) -> Result:
+    """So that the peak memory is the function's own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def print_row(cells: Iterable[object]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(names)
+    print("|" + "---|" * len(names))

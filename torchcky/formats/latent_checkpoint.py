@@ -5,6 +5,7 @@ Rule blocks and the lexicon's table [entry, tag] are mostly empty, so each is st
 Where the values are few and repeat, `.codes` has an index into them for each filled place.
 """
 
+import mmap
 from itertools import chain, pairwise
 
 import numpy as np
@@ -77,7 +78,9 @@ def _block_entries(rules: Integers, substates: Integers) -> int:
 def _unpack_blocks(container: Container, name: str, size: int) -> Floats:
     values = container.weights(f"{name}.values", (None,))
     places, values = _unpack_sparse(container, name, values, size)
-    blocks = np.zeros(size, np.float32)
+    # `np.zeros` would ask for huge pages, which a virtual machine can take thrice as long to give.
+    zeros = mmap.mmap(-1, 4 * size + 1, access=mmap.ACCESS_COPY)
+    blocks = np.frombuffer(zeros, np.float32, size)
     blocks[places] = values
     return blocks
 

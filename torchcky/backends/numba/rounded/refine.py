@@ -18,8 +18,8 @@ from torchcky.backends.numba.rounded.fill import DEAD
 from torchcky.backends.numba.vectors import peek
 from torchcky.grammar.arrays import Floats, Integers
 
-# An item is of layer 0 after unary rules, or of layer 1 before them. A unary member of layer 0 leads
-# to layer 1 by a chain, or by none, as rule -1.
+# An item is of layer 0 after unary rules, or of layer 1 before them. A unary member of layer 0
+# leads to layer 1 by a chain, or by none, as rule -1.
 _ITEM = record_type("first width symbol layer same_span slack edges edges_end best", "score")
 _EDGE = record_type("rule split left right")
 _NONE = -1

@@ -13,6 +13,7 @@ prepare() {
         [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
         "$venv/bin/python" -m pip install --quiet --requirement "$root/requirements/$1" \
             --editable "$root" >&2 </dev/null
+        "$venv/bin/python" -m compileall -q "$root/torchcky" >&2
         echo "$wanted" >"$stamp"
     fi
     export PATH="$venv/bin:$PATH"

@@ -128,4 +128,6 @@ def main() -> NoReturn:
             with suppress(OSError, AttributeError):
                 stream.flush()
         os._exit(status)
+    # Spares the last collection a walk over all of Numba and torch.
+    gc.freeze()
     sys.exit(status)

@@ -75,14 +75,15 @@ def _block_entries(rules: Integers, substates: Integers) -> int:
     return int(substates[rules].prod(axis=1, dtype=np.float64).sum())
 
 
-def _unpack_blocks(container: Container, name: str, size: int) -> Floats:
+def _unpack_blocks(container: Container, name: str, size: int) -> tuple[Floats, Integers]:
+    """The blocks, and their filled places."""
     values = container.weights(f"{name}.values", (None,))
     places, values = _unpack_sparse(container, name, values, size)
     # `np.zeros` would ask for huge pages, which a virtual machine can take thrice as long to give.
     zeros = mmap.mmap(-1, 4 * size + 1, access=mmap.ACCESS_COPY)
     blocks = np.frombuffer(zeros, np.float32, size)
     blocks[places] = values
-    return blocks
+    return blocks, places
 
 
 def _pack_lexicon(name: str, lexicon: Lexicon) -> Tensors:
@@ -184,14 +185,15 @@ def unpack_latent(container: Container) -> LatentGrammar:
         name = f"members.{number}"
         has_own_words = f"{name}.words.text" in container
         words = container.strings(f"{name}.words") if has_own_words else shared_words
+        blocks, places = _unpack_blocks(container, f"{name}.binary", binary_size)
         members.append(
             Refinement(
                 substates,
                 _unpack_splits(container, f"{name}.splits", substates),
-                _unpack_blocks(container, f"{name}.binary", binary_size),
-                _unpack_blocks(container, f"{name}.unary", unary_size),
+                blocks,
+                _unpack_blocks(container, f"{name}.unary", unary_size)[0],
                 _unpack_lexicon(container, f"{name}.lexicon", words, int(substates.sum())),
-            )
+            ).knowing_places(places)
         )
     paths = tuple(tuple(middles[begin:end]) for begin, end in pairwise(bounds))
     return LatentGrammar(

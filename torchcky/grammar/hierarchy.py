@@ -13,7 +13,7 @@ from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.latent import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.projection import Level, entries_of_blocks, expected_counts, project, sums_by
+from torchcky.grammar.projection import Level, entries_at, expected_counts, project, sums_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +75,11 @@ def all_rules(binary: Integers, unary: Integers) -> Integers:
 def member_level(model: LatentGrammar, member: Refinement, floor: float = 0.0) -> Level:
     """A member's rules with a probability over `floor`."""
     rules, lexicon = all_rules(model.binary, model.unary), member.lexicon
-    blocks = member.binary_blocks, member.unary_blocks
-    entries = entries_of_blocks(member.substates, rules, blocks, floor)
+    binary, unary = member.binary_blocks, member.unary_blocks
+    places = np.append(member.binary_places, len(binary) + np.arange(len(unary)))
+    probabilities = np.append(binary.take(member.binary_places), unary)
+    kept = probabilities > floor
+    entries = entries_at(member.substates, rules, places[kept], probabilities[kept])
     return Level(member.substates, *entries, lexicon, lexicon.tags, np.ones(len(lexicon.tags)))
 
 

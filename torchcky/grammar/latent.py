@@ -1,7 +1,10 @@
 """A grammar whose symbols are split into latent substates, or a product of several such."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers
@@ -25,6 +28,16 @@ class Refinement:
     """Float32 probabilities: a block [parent, child] for each base rule, end to end."""
     lexicon: Lexicon
     """Its tags are states."""
+
+    @cached_property
+    def binary_places(self) -> Integers:
+        """Where `binary_blocks` may be other than 0, ascending."""
+        return np.flatnonzero(self.binary_blocks)
+
+    def knowing_places(self, places: Integers) -> "Refinement":
+        """Spares `binary_places` its scan, which is a good part of a short run."""
+        vars(self)["binary_places"] = places
+        return self
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """Levels of refinement over one set of base rules, and coarser levels made from finer ones."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,19 +82,10 @@ def expected_counts(level: Level, rules: Integers, start: int) -> Floats:
     return counts[:-1] + _UNREACHED
 
 
-def entries_of_blocks(
-    substates: Integers, rules: Integers, blocks: Sequence[Floats], floor: float
+def entries_at(
+    substates: Integers, rules: Integers, places: Integers, probabilities: Floats
 ) -> tuple[Integers, Integers, Floats]:
-    """A `Level`'s rules, parts and probabilities, from the entries over `floor` of dense blocks.
-
-    `blocks` are the pieces of one flat array.
-    """
-    kept = [np.flatnonzero(piece > floor) for piece in blocks]
-    probabilities = np.concatenate(
-        [piece.take(own) for piece, own in zip(blocks, kept, strict=True)]
-    )
-    firsts = offsets_of(np.array([len(piece) for piece in blocks]))
-    places = np.concatenate([own + first for own, first in zip(kept, firsts, strict=False)])
+    """A `Level`'s rules, parts and probabilities, from ascending places in dense blocks."""
     sizes = np.append(substates, 1).astype(np.int32)
     offsets = block_offsets(rules, sizes)
     counts = np.diff(np.searchsorted(places, offsets))
@@ -123,6 +113,7 @@ def project(
     places = block_offsets(rules, sizes).take(level.rules)
     places += (parent * lefts + left) * rights + right
     blocks = sums_by(places, level.probabilities * shares.take(states[0]))
-    entries = entries_of_blocks(substates, rules, [blocks], 0.0)
+    places = np.flatnonzero(blocks > 0)
+    entries = entries_at(substates, rules, places, blocks.take(places))
     tags, weights = coarse[level.tag_states], level.tag_weights * shares[level.tag_states]
     return Level(substates, *entries, level.lexicon, tags, weights), coarse

@@ -14,8 +14,8 @@ from torchcky.grammar.grammar import Grammar
 
 # Measured on treebank grammars: the share of a hook's rarity that its return bears, and a constant
 # that keeps calls and returns about equal in number on the best path.
-_RETURN_SHARE = 0.65
-_BALANCE = 0.25
+_RETURN_SHARE = 0.75
+_BALANCE = 0.4
 _RARE = 1e-12
 _COUNTING_ROUNDS = 50
 _SETTLING_ROUNDS = 200

@@ -8,10 +8,13 @@ import os
 import stat
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import overload
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -31,22 +34,36 @@ def _private_temporary_folder() -> Path | None:
     return folder if private and stat.S_ISDIR(status.st_mode) else None
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without importing Numba's whole compiler, which takes half a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except (AttributeError, OSError, TypeError):
+            # These are Numba's private parts, and another version may do it otherwise.
+            return super().load_overload(signature, context)
+
+
+def _cache_for(function: Callable[..., Any]) -> _QuickCache | None:
+    with suppress(RuntimeError):
+        return _QuickCache(function)
+    # Neither the package's folder nor the user's cache can be written.
+    if folder := _private_temporary_folder():
+        configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            with suppress(RuntimeError):
+                return _QuickCache(function)
+        finally:
+            numba.config.CACHE_DIR = configured
+    return None
+
+
 def _compile_and_cache(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(function, **_OPTIONS, **options)
-    if numba.config.DISABLE_JIT:
-        return compiled
-    try:
-        compiled.enable_caching()
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache can be written.
-        if folder := _private_temporary_folder():
-            configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            try:
-                compiled.enable_caching()
-            except RuntimeError:
-                pass
-            finally:
-                numba.config.CACHE_DIR = configured
+    if not numba.config.DISABLE_JIT and (cache := _cache_for(function)):
+        compiled._cache = cache
     return compiled
 
 

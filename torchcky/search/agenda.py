@@ -9,10 +9,10 @@ from torchcky.backends.protocol import Batch, Derivation
 from torchcky.grammar.arrays import Floats
 from torchcky.search.bounds import Bounds
 
-GREED = 1.5
+GREED = 1.0
 """Nats that best-first search takes off the bound for each word outside an item.
 
-That is about what the bound promises too much, so the estimate is no longer admissible.
+That is most of what the bound promises too much, so the estimate is no longer admissible.
 """
 
 

@@ -121,8 +121,11 @@ class ViterbiPass(_Pass):
         """Each sentence's best distinct trees."""
         chart, inputs, tag_scores, edges = self.fill(batch, arena)
         labels, found = self.grammar.label_indices, []
+        places = np.empty((chart.size, 2), np.int64)
         for sentence in range(len(batch.lengths)):
-            problem = Problem(chart, inputs, self._single_links, labels, tag_scores, sentence)
+            problem = Problem(
+                chart, inputs, self._single_links, labels, tag_scores, sentence, places
+            )
             nodes, offsets, scores = rank(problem, self.grammar.start, wanted)
             # The order is the chart's, which may differ from that of these sums in the last digit.
             scores = np.minimum.accumulate(scores)

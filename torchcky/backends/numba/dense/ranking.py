@@ -14,6 +14,7 @@ from torchcky.backends.numba.dense.chart import Chart, Inputs, item_at, place_of
 from torchcky.backends.numba.dense.tables import Expansions
 from torchcky.backends.numba.dense.trace import gate_at, split_range
 from torchcky.backends.numba.growing import record_type, with_room
+from torchcky.backends.numba.vectors import peek
 from torchcky.grammar.arrays import Floats, Integers
 
 Records = NDArray[Any]
@@ -31,7 +32,7 @@ _DERIVATION = record_type(
 )
 _NONE, _SCAN = -1, -1
 _BASE = 0x2545F4914F6CDD1D
-_FIRST_BAND = 8.0
+_FIRST_BAND = 5.0
 
 
 class Problem(NamedTuple):
@@ -43,6 +44,8 @@ class Problem(NamedTuple):
     """[symbol]: equal numbers for equal labels, and -1 for a helper."""
     tag_scores: Floats
     sentence: int
+    places: Integers
+    """[split, 2]: scratch for the left and right cells of one span."""
 
 
 @step
@@ -109,15 +112,18 @@ def _scan(
         score = real(problem.tag_scores[sentence, first, rules.tag_of[symbol]]) + gate
         if score > -np.inf:
             count = _offer(items, found, count, item, score, (0, 0, 0), unresolved)
-    for rule in range(rules.offsets[symbol], rules.offsets[symbol + 1]):
+    places = problem.places
+    for split in range(1, width):
+        places[split, 0] = place_of(chart, sentence, first, split)
+        places[split, 1] = place_of(chart, sentence, first + split, width - split)
+    for rule in range(rules.offsets[symbol], rules.offsets[symbol + 1] if width > 1 else 0):
         lowest, end = split_range(rules, rule, width)
         for split in range(lowest, end):
-            right_place = place_of(chart, sentence, first + split, width - split)
-            right = item_at(chart, right_place, rules.rights[rule])
+            right = item_at(chart, peek(places, 2 * split + 1), peek(rules.rights, rule))
             if right == -np.inf:
                 continue
-            left = item_at(chart, place_of(chart, sentence, first, split), rules.lefts[rule])
-            score = left + real(rules.weights[rule]) + right + gate
+            left = item_at(chart, peek(places, 2 * split), peek(rules.lefts, rule))
+            score = left + real(peek(rules.weights, rule)) + right + gate
             if score < floor:
                 rest = max(rest, score)
             elif score < ceiling:

@@ -45,7 +45,7 @@ def test_an_install_parses_with_nowhere_to_write_but_the_temporary_folder(wheel,
         "TMPDIR": str(temporary),
         "PYTHONPATH": str(site),
     }
-    program = "import torchcky.cli.main as main; print(main.__file__); main.main()"
+    program = "import torchcky.cli.main as main; print(main.__file__, flush=True); main.main()"
     done = subprocess.run(
         [sys.executable, "-c", program, "parse", "--strict"],
         input="The owls hunt mice .\n",

@@ -9,7 +9,7 @@ from torchcky.backends.numba.compiling import kernel
 from torchcky.backends.protocol import Derivation
 from torchcky.grammar.arrays import Integers, offsets_of
 from torchcky.grammar.grammar import HELPER
-from torchcky.trees.escaping import escape
+from torchcky.trees.escaping import escape, escape_all
 from torchcky.trees.tree import Tree
 
 UNTAGGED = "X"
@@ -85,8 +85,8 @@ class Labelling:
             return str(self.tree(nodes, tokens))
         nodes = np.ascontiguousarray(nodes, np.int32)
         template = _template(nodes, *self._openings).tobytes().decode(errors="surrogatepass")
-        words: str = template % tuple([word if word.isalnum() else escape(word) for word in tokens])
-        return words
+        text: str = template % escape_all(tokens)
+        return text
 
     @cached_property
     def _symbol_of(self) -> dict[str, int]:

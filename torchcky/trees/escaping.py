@@ -1,6 +1,7 @@
 """The one rule by which any word or label is written inside brackets."""
 
 import re
+from collections.abc import Sequence
 
 _UNSAFE = re.compile(r"[\s()]|\\\Z|\A\Z")
 _REPLACEMENTS = {"(": "-LRB-", ")": "-RRB-", "\\": "\\ "}
@@ -15,3 +16,10 @@ def escape(text: str) -> str:
     if text.isalnum() or not _UNSAFE.search(text):
         return text
     return _UNSAFE.sub(lambda match: _REPLACEMENTS.get(match[0], "_"), text)
+
+
+def escape_all(words: Sequence[str]) -> tuple[str, ...]:
+    """`escape` of each. One look at them all shows that most sentences need none."""
+    text = "".join(words)
+    plain = text.isprintable() and not any(mark in text for mark in " ()\\") and all(words)
+    return tuple(words if plain else map(escape, words))

@@ -136,6 +136,7 @@ def compare_with_peak(grammars: Named, lines: list[str], rounds: int) -> None:
 @measuring.grammars_argument
 @measuring.sentences_option
 @click.option("--lengths", nargs=2, default=(1, 300), help="The shortest and longest to take.")
+@click.option("--lines", type=int, help="Take a sample of about so many.")
 @click.option("--search", "searches", multiple=True, default=SEARCHES, help="May be repeated.")
 @measuring.rounds_option
 def main(
@@ -143,6 +144,7 @@ def main(
     grammars: tuple[Path, ...],
     sentences: Path,
     lengths: tuple[int, int],
+    lines: int | None,
     searches: tuple[str, ...],
     rounds: int,
 ) -> None:
@@ -156,7 +158,8 @@ def main(
         "extras": compare_extras,
         "peak": compare_with_peak,
     }
-    tables[table](plain, measuring.sentences_in(sentences, *lengths), rounds)
+    text = measuring.sentences_in(sentences, *lengths)
+    tables[table](plain, measuring.spread_sample(text, lines) if lines else text, rounds)
 
 
 if __name__ == "__main__":

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchcky.backends.numba.compiling import inline, lean_kernel
 from torchcky.backends.numba.threads import run_parallel
-from torchcky.backends.numba.vectors import maximum, peek, poke, store, total
-from torchcky.distributions.vectors import LANES, exp, largest, load, narrow, splat, without_overlap
+from torchcky.backends.numba.vectors import largest, maximum, peek, poke, store, total
+from torchcky.distributions.vectors import LANES, exp, load, narrow, splat, without_overlap
 from torchcky.grammar.arrays import Floats, Integers
 
 _SCORES_PER_THREAD = 1 << 20

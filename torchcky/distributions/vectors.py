@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchcky.backends.numba.compiling import inline
@@ -38,19 +37,6 @@ def narrow(_: Any, vector: Any) -> Any:
         return builder.fptrunc(values[0], context.get_value_type(kind))
 
     return kind(vector), emit
-
-
-@intrinsic
-def largest(_: Any, vector: Any) -> Any:
-    """The largest lane of a float32 vector that holds no NaN."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        shape = ir.FunctionType(ir.FloatType(), [values[0].type])
-        name = f"llvm.vector.reduce.fmax.v{LANES}f32"
-        reduce = cgutils.get_or_insert_function(builder.module, shape, name)
-        return builder.call(reduce, values, fastmath=["nnan"])
-
-    return types.float32(vector), emit
 
 
 @intrinsic

@@ -21,9 +21,12 @@ class Agenda:
         self._bounds, self._greed = bounds, greed
         grammar = bounds.host.grammar
         size, (parents, lefts, rights) = len(grammar.symbols), grammar.binary.T
+        keys, hooks = np.unique(parents.astype(np.int64) * size + rights, return_inverse=True)
         self._rules = AgendaRules(
             runs(lefts, size, parents, grammar.binary_weights, np.float64),
             runs(lefts, size, rights, grammar.binary_weights).targets,
+            runs(lefts, size, hooks, grammar.binary_weights).targets,
+            len(keys),
             runs(grammar.unary[:, 1], size, grammar.unary[:, 0], grammar.unary_weights, np.float64),
             grammar.lexicon.tags.astype(np.int32),
             ~np.isin(np.arange(size), np.append(parents, grammar.unary[:, 0])),

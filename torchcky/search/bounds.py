@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.backend import NumbaBackend, on_host
-from torchcky.backends.numba.dense.chart import Arena
 from torchcky.backends.numba.sparse.context import context_summary
 from torchcky.backends.numba.sparse.passes import Group, group_bytes
 from torchcky.backends.numba.sparse.tables import make_rules

@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.backend import NumbaBackend
 from torchcky.backends.numba.compiling import kernel
-from torchcky.backends.numba.dense.chart import Arena, Chart, item_at, place_of
+from torchcky.backends.numba.dense.chart import Chart, item_at, place_of
 from torchcky.backends.numba.dense.passes import ViterbiPass
 from torchcky.backends.protocol import Batch, Derivation
 from torchcky.grammar.arrays import Integers

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcky.backends.numba.dense.chart import Arena
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.dense.passes import InsidePass, ModularPass, ViterbiPass, channels_of
 from torchcky.backends.numba.scheduling import Scheduler
 from torchcky.backends.protocol import Array, Backend, Batch, Derivation, Expectations, Resources

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from torchcky.backends.batching import plan_batches
-from torchcky.backends.numba.dense.chart import Arena
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.threads import run_parallel
 from torchcky.backends.numba.vectors import LANES
 from torchcky.backends.protocol import Batch, Resources

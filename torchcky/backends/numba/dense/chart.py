@@ -9,11 +9,11 @@ tiles are filled from last to first, and all that concerns left children stays i
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.compiling import inline
 from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
-from torchcky.backends.numba.vectors import LANES, aligned_empty, peek
+from torchcky.backends.numba.vectors import LANES, peek
 from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
 
 
@@ -66,28 +66,6 @@ class Chart(NamedTuple):
     """[member]: the unary members after the last round."""
     gates: Floats
     """[channel + 1]: span scores of the cell at hand. The first is for symbols without any."""
-
-
-class Arena:
-    """Memory that is used again for each batch, as fresh pages cost more than filling them."""
-
-    def __init__(self) -> None:
-        self._memory = aligned_empty(0, np.uint8)
-
-    @property
-    def size(self) -> int:
-        return len(self._memory)
-
-    def divide(self, sizes: list[int], dtype: DTypeLike) -> list[NDArray[Any]]:
-        """Flat arrays, which last until the next call. Sizes are multiples of `LANES`."""
-        offsets = offsets_of(np.array(sizes)) * np.dtype(dtype).itemsize
-        if offsets[-1] > len(self._memory):
-            self._memory = aligned_empty(0, np.uint8)
-            self._memory = aligned_empty(int(offsets[-1]), np.uint8)
-        return [
-            self._memory[start : offsets[part + 1]].view(dtype)
-            for part, start in enumerate(offsets[:-1])
-        ]
 
 
 class Layout:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.compiling import inline, lean_kernel, step
 from torchcky.backends.numba.dense import steps
-from torchcky.backends.numba.dense.chart import Arena, Chart, Inputs, span_of
+from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of
 from torchcky.backends.numba.dense.inside import Scales, scale_siblings
 from torchcky.backends.numba.dense.semirings import Inside
 from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.dense import tables
-from torchcky.backends.numba.dense.chart import Arena, Chart, Inputs, Layout
+from torchcky.backends.numba.dense.chart import Chart, Inputs, Layout
 from torchcky.backends.numba.dense.fill import fill, unpack
 from torchcky.backends.numba.dense.inside import Scales, fill_inside, make_scales
 from torchcky.backends.numba.dense.outside import fill_outside, make_gradients

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.dense import tables
-from torchcky.backends.numba.dense.chart import Arena, Inputs, Layout
+from torchcky.backends.numba.dense.chart import Inputs, Layout
 from torchcky.backends.numba.dense.passes import ViterbiPass
 from torchcky.backends.numba.rounded.fill import BOTH, DEAD, fill_costs
 from torchcky.backends.numba.rounded.refine import Hooks, refine

@@ -16,7 +16,7 @@ from torchcky.grammar.arrays import Booleans, Floats, Integers
 _ITEM = record_type("first end symbol left right next_right place finished", "score")
 _QUEUE = record_type("item", "priority")
 # A finished left child with one of its rules, waiting for right children that begin at its end.
-_WAITING = record_type("item parent next", "weight")
+_WAITING = record_type("item first parent next", "score")
 _NONE = -1
 _ITEMS, _QUEUED, _WAITS, _FINISHED = range(4)
 
@@ -26,6 +26,9 @@ class AgendaRules(NamedTuple):
     """Parents and weights of the binary rules."""
     rights: Integers
     """By entry of `by_left`."""
+    hooks: Integers
+    """By entry too: a number for each parent and right child."""
+    hook_count: int
     by_child: Runs
     """Parents and weights of the unary rules."""
     tags: Integers
@@ -62,6 +65,10 @@ def _read_tree(items: NDArray[Any], root: int) -> Integers:
 class _State(NamedTuple):
     numbers: Integers
     """[span, symbol]: the item, or 0."""
+    scores: Floats
+    """[span, symbol]: the items' scores again, where most offers are turned away."""
+    hook_scores: Floats
+    """[span, hook]: the best left child so far, with its rule. No worse one need be combined."""
     items: NDArray[Any]
     agenda: NDArray[Any]
     """A binary heap from place 1, in which each item stands at most once."""
@@ -107,9 +114,9 @@ def _offer(
     """Queues an item (first word, end, symbol), or moves it up, if this score is its best."""
     first, end, symbol = item
     span = end * (end - 1) // 2 + first
-    number = np.int64(state.numbers[span, symbol])
-    if number and score <= state.items[number].score + 1e-9:
+    if score <= state.scores[span, symbol] + 1e-9:
         return
+    number, state.scores[span, symbol] = np.int64(state.numbers[span, symbol]), score
     priority = score + estimate.before[first] + estimate.after[end - 1, symbol]
     if estimate.context.size:
         priority += estimate.context[first, len(estimate.before) - end, symbol]
@@ -144,44 +151,37 @@ def _finish(state: _State, rules: AgendaRules, estimate: Estimate, number: int) 
     for rule in range(chains.offsets[symbol], chains.offsets[symbol + 1]):
         parent = np.int64(chains.targets[rule])
         _offer(state, estimate, (first, end, parent), score + chains.weights[rule], (number, _NONE))
-    place = state.waiting_heads[first, symbol]
+    place, span = state.waiting_heads[first, symbol], end * (end - 1) // 2 + first
     while place != _NONE:
-        hook = state.waiting[place]
-        left, place = items[hook.item], hook.next
+        left, place = state.waiting[place], state.waiting[place].next
         _offer(
-            state,
-            estimate,
-            (left.first, end, hook.parent),
-            left.score + hook.weight + score,
-            (hook.item, number),
+            state, estimate, (left.first, end, left.parent), left.score + score, (left.item, number)
         )
     if fresh:
         item.finished, item.next_right = 1, state.right_heads[first, symbol]
         state.right_heads[first, symbol] = number
         state.counts[_FINISHED] += 1
-    for rule in range(binary.offsets[symbol], binary.offsets[symbol + 1]):
-        parent, weight, sibling = (
-            np.int64(binary.targets[rule]),
-            binary.weights[rule],
-            rules.rights[rule],
-        )
-        right = state.right_heads[end, sibling]
+    for rule in range(
+        binary.offsets[symbol], binary.offsets[symbol + 1] * (end < len(estimate.before))
+    ):
+        sibling, folded = rules.rights[rule], score + binary.weights[rule]
+        # No rule waits for a tag that the next word lacks.
+        lacking = rules.word_only[sibling] and state.numbers[end * (end + 3) // 2, sibling] == 0
+        if lacking or folded <= state.hook_scores[span, rules.hooks[rule]]:
+            continue
+        state.hook_scores[span, rules.hooks[rule]] = folded
+        parent, right = np.int64(binary.targets[rule]), state.right_heads[end, sibling]
         while right != _NONE:
-            joined = score + weight + items[right].score
+            joined = folded + items[right].score
             _offer(state, estimate, (first, items[right].end, parent), joined, (number, right))
             right = items[right].next_right
-        # No rule waits for a tag that the next word lacks.
-        coming = end < len(estimate.before) and (
-            not rules.word_only[sibling] or state.numbers[end * (end + 3) // 2, sibling] != 0
+        new = state.waiting[state.counts[_WAITS]]
+        new.item, new.first, new.parent, new.score = number, first, parent, folded
+        new.next, state.waiting_heads[end, sibling] = (
+            state.waiting_heads[end, sibling],
+            state.counts[_WAITS],
         )
-        if fresh and coming:
-            hook = state.waiting[state.counts[_WAITS]]
-            hook.item, hook.parent, hook.weight = number, parent, weight
-            hook.next, state.waiting_heads[end, sibling] = (
-                state.waiting_heads[end, sibling],
-                state.counts[_WAITS],
-            )
-            state.counts[_WAITS] += 1
+        state.counts[_WAITS] += 1
 
 
 @step
@@ -204,9 +204,10 @@ def search_agenda(
 ) -> tuple[Integers, float, int]:
     """The nodes and score of the first parse of `words` [position, tag], and the items finished."""
     length, symbols = len(words), estimate.after.shape[1]
-    most_new = length * symbols + len(rules.rights) + 1
+    spans, most_new = length * (length + 1) // 2, length * symbols + len(rules.rights) + 1
     state = _State(
-        np.zeros((length * (length + 1) // 2, symbols), np.int32),
+        np.zeros((spans, symbols), np.int32),
+        *(np.full((spans, symbols), -np.inf), np.full((spans, rules.hook_count), -np.inf)),
         *(
             np.empty(4 * most_new, _ITEM),
             np.empty(4 * most_new, _QUEUE),
@@ -225,7 +226,7 @@ def search_agenda(
             return _read_tree(state.items, root), state.items[root].score, state.counts[_FINISHED]
         room = max(state.counts[_ITEMS], state.counts[_WAITS]) + most_new + 1
         state = _State(
-            state.numbers,
+            *(state.numbers, state.scores, state.hook_scores),
             *(
                 with_room(state.items, room),
                 with_room(state.agenda, room),

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.compiling import inline
-from torchcky.backends.numba.dense.chart import Arena
 from torchcky.backends.numba.sparse.tables import Rules
 from torchcky.backends.numba.vectors import LANES, peek
 from torchcky.grammar.arrays import Floats, Integers

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchcky.backends.numba.dense.chart import Arena
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.dense.passes import ViterbiPass
 from torchcky.backends.numba.sparse.chart import chart_bytes, make_chart
 from torchcky.backends.numba.sparse.fill import LOOKAHEAD, Pruning, fill_suffixes, parse_group

@@ -1,0 +1,31 @@
+"""The memory in which charts are laid out."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from torchcky.backends.numba.vectors import aligned_empty
+from torchcky.grammar.arrays import offsets_of
+
+
+class Arena:
+    """Memory that is used again for each batch, as fresh pages cost more than filling them."""
+
+    def __init__(self) -> None:
+        self._memory = aligned_empty(0, np.uint8)
+
+    @property
+    def size(self) -> int:
+        return len(self._memory)
+
+    def divide(self, sizes: list[int], dtype: DTypeLike) -> list[NDArray[Any]]:
+        """Flat arrays, which last until the next call. Sizes are multiples of `LANES`."""
+        offsets = offsets_of(np.array(sizes)) * np.dtype(dtype).itemsize
+        if offsets[-1] > len(self._memory):
+            self._memory = aligned_empty(0, np.uint8)
+            self._memory = aligned_empty(int(offsets[-1]), np.uint8)
+        return [
+            self._memory[start : offsets[part + 1]].view(dtype)
+            for part, start in enumerate(offsets[:-1])
+        ]

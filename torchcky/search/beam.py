@@ -8,7 +8,7 @@ from torchcky.search.bounds import Bounds
 from torchcky.search.passes import after_pass, exhaust_overflows, unparsed
 
 WIDTH = 30
-MARGIN = 6.0
+MARGIN = 6.5
 _WIDENINGS = (1, 1.6, 3)
 
 

@@ -31,9 +31,3 @@ class KBest:
         viterbi = self._backend.viterbi_pass(batch)
         ranked = partial(viterbi.ranked, wanted=min(wanted, 1 << 62))
         return self._backend.scheduler.run_each(on_host(batch), viterbi.bytes, ranked)
-
-
-def k_best(
-    grammar: Grammar, batch: Batch, wanted: int, resources: Resources
-) -> list[list[Derivation]]:
-    return KBest(grammar, resources)(batch, wanted)

@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 
 from torchcky.backends.protocol import Derivation
 from torchcky.search.rendering import Labelling
-from torchcky.search.rendering import build_tree as build_tree
 from torchcky.trees.tree import Tree
 
 Status = Literal["ok", "coarse", "partial", "too_long", "empty"]

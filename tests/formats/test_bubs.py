@@ -68,3 +68,13 @@ def test_a_published_grammar_has_its_stated_size(data):
     sizes = grammar.symbols, grammar.binary, grammar.unary, grammar.lexicon.weights
     assert list(map(len, sizes)) == [6964, 25183, 736, 52009]
     assert [label for label in grammar.label_names if set(label) & set("|^<@")] == ["PRT|ADVP"]
+
+
+def test_fewer_rules_than_the_header_states_draw_a_warning(tmp_path, caplog):
+    text = BUBS.replace("start=ROOT", "start=ROOT nBinary=3 nUnary=2 nLex=5")
+    loaded(tmp_path, text)
+    loaded(tmp_path, text + "VB -> run -1.0\n")
+    assert not caplog.messages
+    loaded(tmp_path, text.partition("VB -> hunt")[0])
+    (warning,) = caplog.messages
+    assert "grammar: the header states nLex=5 but the file has 3, so it may be cut" in warning

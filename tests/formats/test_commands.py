@@ -123,3 +123,49 @@ def test_info_names_the_backend_the_version_and_the_provenance(tmp_path):
     for wanted in ("backend: numba on cpu", "format version 1", "CC0 «libre»", "vertical 2"):
         assert wanted in text
     assert "1 binary, 0 unary" in torchcky("info", saved(tmp_path, "g", OWLS)).output
+
+
+@pytest.fixture
+def latent(tmp_path):
+    trees = saved(tmp_path, "trees", "(S (PRT|ADVP (N% up)) (A^B here))")
+    assert torchcky("train", trees, "--cycles", 0, "-o", tmp_path / "model").status == 0
+    return tmp_path / "model"
+
+
+def test_a_dump_keeps_odd_labels_or_says_that_it_cannot(latent):
+    outcome = torchcky("convert", latent, "-o", dump := latent.with_name("a.grammar"))
+    assert outcome.errors.endswith("cannot hold the label A^B, which becomes A%5EB\n")
+    assert set(load_model(dump).labels) == {"ROOT", "S", "PRT|ADVP", "N%", "A%5EB"}
+
+
+@pytest.mark.parametrize("suffix", [".gz", ".xz"])
+def test_a_named_file_is_read_with_the_parts_that_are_compressed_alike(latent, suffix):
+    dump = converted(latent, f"a.grammar{suffix}")
+    for part in ("grammar", "lexicon", "splits", "words"):
+        assert latent.with_name(f"a.{part}{suffix}").is_file()
+        saved(latent.parent, f"a.{part}", "left from another dump")
+    assert "PRT|ADVP" in load_model(dump).labels
+
+
+def test_a_dump_cannot_go_to_standard_output(latent):
+    assert torchcky("convert", latent, "-o", "-", "--format", "berkeley").is_refusal("four files")
+
+
+def test_a_dump_whose_lexicon_was_cut_draws_a_warning(latent):
+    dump = converted(latent, "a.grammar")
+    assert torchcky("info", dump).errors == ""
+    lines = dump.with_suffix(".lexicon").read_text().splitlines()
+    dump.with_suffix(".lexicon").write_text(lines[0])
+    assert "no rules or words for A%5EB, so a file may be cut" in torchcky("info", dump).errors
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("S -> N V\nN -> owls\nV -> hunt", "words need quotes"),
+        ("S -> N[NUM=sg] 'hunts'", "grammar:1: [NUM=sg] looks like a feature"),
+        ("N -> 'owls' [0.5] 'mice' [0.5]", "grammar:1: a second weight"),
+    ],
+)
+def test_a_common_slip_in_a_grammar_is_explained(tmp_path, text, cause):
+    assert torchcky("info", saved(tmp_path, "grammar", text)).is_refusal(cause)

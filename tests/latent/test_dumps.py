@@ -10,7 +10,9 @@ import pytest
 from tests.latent.dumps import SMALL, write_files
 from tests.latent.models import random_latent
 from torchcky.errors import InputError
-from torchcky.formats.berkeley import is_dump, read_dump, write_dump
+from torchcky.formats.berkeley import read_dump
+from torchcky.formats.berkeley_names import is_dump
+from torchcky.formats.berkeley_writing import write_dump
 from torchcky.grammar.flatten import flatten
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.search.engine import Engine

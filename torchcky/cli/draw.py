@@ -1,13 +1,12 @@
 """`torchcky draw`."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import click
 
 from torchcky.cli import options
 from torchcky.errors import InputError
-from torchcky.files.compression import is_compressed_name
+from torchcky.files.compression import format_suffix
 from torchcky.files.writing import atomic_write, refuse_overwrite
 from torchcky.trees import drawing
 from torchcky.trees.brackets import read_trees
@@ -19,8 +18,7 @@ _LONGEST_CHART = 100
 
 
 def _format_of(output: str) -> str | None:
-    path = Path(output.lower())
-    suffix = Path(path.stem).suffix if is_compressed_name(path) else path.suffix
+    suffix = format_suffix(output)
     if suffix in _UNDRAWN:
         raise InputError("pictures are text, .svg or .html", output)
     return _FORMATS.get(suffix)

@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from itertools import chain
+from os import PathLike, fspath
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
@@ -46,6 +47,7 @@ _WRITERS: dict[str, Callable[[BinaryIO], Any]] = {
     ".bz2": lambda file: bz2.BZ2File(file, "wb"),
     ".xz": lambda file: lzma.LZMAFile(file, "wb", preset=3),  # noqa: SIM115
 }
+SUFFIXES = tuple(_WRITERS)
 
 
 def peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
@@ -98,6 +100,17 @@ def _expand(
 
 def is_compressed_name(path: Path) -> bool:
     return path.suffix.lower() in _WRITERS
+
+
+def split_compression(path: str | PathLike[str]) -> tuple[str, str]:
+    """A name without the suffix of its compression, and that suffix or ""."""
+    suffix = Path(path).suffix if is_compressed_name(Path(path)) else ""
+    return fspath(path).removesuffix(suffix), suffix
+
+
+def format_suffix(path: str | PathLike[str]) -> str:
+    """The suffix that tells what a file holds, in lower case: `.gr` for `English.GR.gz`."""
+    return Path(split_compression(path)[0]).suffix.lower()
 
 
 def compress(data: bytes, path: Path) -> bytes:

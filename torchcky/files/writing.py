@@ -7,12 +7,15 @@ import stat
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import IO, BinaryIO
 
 from torchcky.errors import InputError
 from torchcky.files.compression import compressor, is_compressed_name
 from torchcky.files.reading import DESCRIPTOR_PATHS, Source, is_standard_stream, name_of
+
+_LINES_AT_ONCE = 4096
 
 
 def is_stream(path: Source) -> bool:
@@ -39,7 +42,7 @@ def check_writable(path: Source) -> None:
     if is_stream(path):
         return
     target = Path(os.path.realpath(name_of(path)))
-    if target.is_dir():
+    if target.is_dir() or name_of(path).endswith(("/", os.sep)):
         raise InputError("the output is a folder", path)
     if not target.parent.is_dir():
         raise InputError("the output's folder does not exist", path)
@@ -61,6 +64,7 @@ def atomic_write(path: Source) -> Iterator[IO[bytes]]:
     A name that ends in .gz, .bz2 or .xz is compressed. None and "-" are standard output.
     """
     name = Path(name_of(path))
+    check_writable(path)
     with blaming(path), open_stream(path) if is_stream(path) else replacing(name) as file:
         if is_compressed_name(name):
             with compressor(file, name) as compressed:
@@ -88,7 +92,6 @@ def open_stream(path: Source) -> Iterator[BinaryIO]:
 @contextmanager
 def replacing(path: Path, temporary: Path | None = None) -> Iterator[BinaryIO]:
     """A temporary file that is renamed over `path` at the end of the block."""
-    check_writable(path)
     target = Path(os.path.realpath(path))
     temporary = temporary or target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
     try:
@@ -99,6 +102,18 @@ def replacing(path: Path, temporary: Path | None = None) -> Iterator[BinaryIO]:
         put_in_place(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_lines(file: IO[bytes], lines: Iterator[str]) -> None:
+    """As UTF-8, many at a time, since a compressor is slow with small writes."""
+    while block := list(islice(lines, _LINES_AT_ONCE)):
+        file.write("\n".join([*block, ""]).encode())
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    """To standard output as UTF-8, whatever the locale."""
+    with blaming(None), open_stream(None) as output:
+        output.writelines(f"{line}\n".encode() for line in lines)
 
 
 def refuse_overwrite(output: Source, inputs: Iterable[Source]) -> None:

@@ -1,52 +1,30 @@
 """Reads the Berkeley Parser's text dump: PREFIX.splits, .grammar, .lexicon and .words."""
 
+import logging
 import math
 import re
 from array import array
 from collections.abc import Iterator
-from os import PathLike, fspath
-from pathlib import Path
+from os import PathLike
 
 import numpy as np
 
 from torchcky.errors import InputError
 from torchcky.files.reading import read_lines
+from torchcky.formats.berkeley_names import PARTS, START, dump_files, label_of, split_prefix
 from torchcky.formats.berkeley_splits import read_splits
-from torchcky.formats.berkeley_writing import PARTS, START, write_dump
 from torchcky.grammar.arrays import Floats, Integers, expand_runs
 from torchcky.grammar.blocks import gather_blocks, state_offsets, state_symbols
-from torchcky.grammar.grammar import HELPER
 from torchcky.grammar.latent import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import Lexicon
-
-__all__ = ["dump_files", "is_dump", "read_dump", "write_dump"]
 
 _BACKOFF = 0.1
 """A dump lists only the tags that a word was seen with, so its signature must supply the rest."""
 _LARGEST_NUMBER = 1e30
 _MOST_WEIGHTS = 1 << 30
-_COMPRESSIONS = ("", ".gz", ".bz2", ".xz")
-_PART_SUFFIX = re.compile(rf"\.({'|'.join(PARTS)})(\.gz|\.bz2|\.xz)?$")
 _ENTRY = re.compile(r"[ \t]*([^ \t]+)[ \t]+([^ \t]+)[ \t]+\[([^][]*)\]\s*")
 
-
-def _stem(prefix: str | PathLike[str]) -> str:
-    name = fspath(prefix)
-    return _PART_SUFFIX.sub("", name) if Path(name).is_file() else name
-
-
-def dump_files(prefix: str | PathLike[str]) -> dict[str, str]:
-    """The files that exist of each part of the dump with this prefix, or with this among them."""
-    stem = _stem(prefix)
-    names = ((part, f"{stem}.{part}{end}") for end in _COMPRESSIONS[::-1] for part in PARTS)
-    return {part: name for part, name in names if Path(name).is_file()}
-
-
-def is_dump(prefix: str | PathLike[str]) -> bool:
-    """Whether this is the prefix of a dump, complete or not, or one of a dump's files."""
-    if Path(prefix).is_file():
-        return _stem(prefix) != fspath(prefix) and len(dump_files(prefix)) > 2
-    return bool(dump_files(prefix))
+_log = logging.getLogger("torchcky")
 
 
 def read_dump(prefix: str | PathLike[str], encoding: str | None = None) -> LatentGrammar:
@@ -54,7 +32,7 @@ def read_dump(prefix: str | PathLike[str], encoding: str | None = None) -> Laten
     for part in PARTS:
         if part not in files:
             cause = "this file of the Berkeley dump is missing, gzipped or not"
-            raise InputError(cause, f"{_stem(prefix)}.{part}")
+            raise InputError(cause, f"{split_prefix(prefix)[0]}.{part}")
     trees = _read_hierarchy(files["splits"], encoding)
     symbols = tuple(trees)
     substates = np.array([tree.shape[1] for tree in trees.values()], np.int32)
@@ -64,14 +42,22 @@ def read_dump(prefix: str | PathLike[str], encoding: str | None = None) -> Laten
         raise InputError(f"there is no rule for {START}_0", files["grammar"])
     splits = np.concatenate(list(trees.values()), axis=1)
     member = Refinement(substates, splits, binary[1], unary[1], lexicon)
-    labels = tuple(map(_label, symbols))
-    return LatentGrammar(symbols, labels, 0, binary[0], unary[0], ((),) * len(unary[0]), (member,))
+    labels = tuple(map(label_of, symbols))
+    model = LatentGrammar(symbols, labels, 0, binary[0], unary[0], ((),) * len(unary[0]), (member,))
+    _warn_if_cut(model, split_prefix(prefix)[0])
+    return model
 
 
-def _label(symbol: str) -> str:
-    if symbol.startswith("@") and len(symbol) > 1:
-        return HELPER
-    return symbol[0] + symbol[1:].partition("^")[0]
+def _warn_if_cut(model: LatentGrammar, prefix: str) -> None:
+    """A dump states no counts, but its lines are grouped by symbol, so a cut loses the last ones."""
+    (member,) = model.members
+    tags = state_symbols(member.substates)[member.lexicon.tags]
+    defined = np.concatenate([model.binary[:, 0], model.unary[:, 0], tags])
+    used = np.append(model.binary[:, 1:], model.unary[:, 1])
+    if len(lost := np.setdiff1d(used, defined)):
+        others = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
+        names = model.symbols[lost[0]] + others
+        _log.warning("%s: no rules or words for %s, so a file may be cut short", prefix, names)
 
 
 def _numbered_lines(file: str, encoding: str | None) -> Iterator[tuple[int, str]]:

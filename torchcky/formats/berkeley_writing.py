@@ -1,15 +1,18 @@
 """Writes a latent grammar as a Berkeley text dump, which Ckylark loads too."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import islice
-from os import PathLike, fspath
+from os import PathLike
 
 import numpy as np
 
 from torchcky.errors import InputError
-from torchcky.files.writing import atomic_write
+from torchcky.files.reading import is_standard_stream
+from torchcky.files.writing import atomic_write, write_lines
+from torchcky.formats.berkeley_names import START, label_of, written_files
 from torchcky.formats.berkeley_splits import write_splits
+from torchcky.formats.remarks import respell
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.blocks import state_offsets, state_symbols, states_at
 from torchcky.grammar.grammar import HELPER
@@ -17,19 +20,16 @@ from torchcky.grammar.latent import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import NO_ENTRY, Lexicon
 from torchcky.grammar.signatures import SCHEMES
 
-PARTS = ("splits", "grammar", "lexicon", "words")
-START = "ROOT"
-
-_LINES_AT_ONCE = 4096
+_log = logging.getLogger("torchcky")
 
 
-def write_dump(model: LatentGrammar, prefix: str | PathLike[str]) -> None:
-    """Writes PREFIX.grammar and the rest, gzipped if the prefix ends in `.gz`.
+def write_dump(model: LatentGrammar, path: str | PathLike[str]) -> None:
+    """Writes PREFIX.grammar and the rest, given that name or the prefix.
 
     A dump holds one grammar, so the further members of a product go to PREFIX.1, PREFIX.2, ...
     """
-    stem = fspath(prefix).removesuffix(".gz")
-    compression = fspath(prefix)[len(stem) :]
+    if is_standard_stream(path):
+        raise InputError("a Berkeley dump is four files, so it cannot go to standard output")
     names = _dump_names(model)
     # No file takes its place until all are written.
     with ExitStack() as files:
@@ -41,19 +41,27 @@ def write_dump(model: LatentGrammar, prefix: str | PathLike[str]) -> None:
                 _lexicon_lines(names, member, scores),
                 iter(scores),
             )
-            start = f"{stem}.{place}" if place else stem
-            for part, lines in zip(PARTS, contents, strict=True):
-                file = files.enter_context(atomic_write(f"{start}.{part}{compression}"))
-                while some := list(islice(lines, _LINES_AT_ONCE)):
-                    file.write("\n".join([*some, ""]).encode())
+            for name, lines in zip(written_files(path, place), contents, strict=True):
+                write_lines(files.enter_context(atomic_write(name)), lines)
+
+
+def _spelling(symbol: str, label: str) -> str:
+    """A name from which a reader gets the label, if a dump has one."""
+    if label_of(symbol) == label:
+        return symbol
+    if label == HELPER:
+        return f"@{symbol}"
+    # Training percent-encodes the marks in a label such as PRT|ADVP, and no reader undoes that.
+    spelling = label + "".join(symbol[1:].partition("^")[1:])
+    return spelling if label_of(spelling) == label else symbol
 
 
 def _dump_names(model: LatentGrammar) -> list[str]:
-    """[symbol]: names from which a reader gets the same labels."""
-    names = [
-        f"@{symbol}" if label == HELPER and not symbol.startswith("@") else symbol
-        for symbol, label in zip(model.symbols, model.labels, strict=True)
-    ]
+    """[symbol]: distinct names, from which a reader gets the same labels wherever it can."""
+    names = list(respell(map(_spelling, model.symbols, model.labels), model.symbols, "^"))
+    for name, label in zip(names, model.labels, strict=True):
+        if label_of(name) != label:
+            _log.warning("a dump cannot hold the label %s, which becomes %s", label, label_of(name))
     names[model.start] = START
     if len(set(names)) < len(names):
         raise InputError(f"a dump calls its start symbol {START}, but another symbol has that name")

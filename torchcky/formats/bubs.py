@@ -1,6 +1,8 @@
 """The text grammars of the BUBS parser: a header, phrasal rules, and a lexicon, in natural logs."""
 
+import logging
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from torchcky.errors import InputError
@@ -12,10 +14,13 @@ SEPARATOR = "===== LEXICON ====="
 
 _OPENS_HEADER = re.compile(r"\s*\w+=")
 _HEADER_FIELD = re.compile(r"(?:^|\s)(format|start)=(\S+)")
+_HEADER_COUNT = re.compile(r"(?<!\S)(nBinary|nUnary|nLex)=([0-9]{1,18})(?!\S)")
 _ENDS_IN_NUMBER = re.compile(r"\s-?(?:[\d.]+(?:[eE][-+]?\d+)?|Infinity)$")
 _FIELD = re.compile(r"[^ \t]+")
 _SPACE = re.compile(r"[\s\x00]")
 _ARROWS = ("->", "=>")
+
+_log = logging.getLogger("torchcky")
 
 
 def _cslu_label(name: str) -> str:
@@ -75,9 +80,22 @@ def _add_rule(builder: GrammarBuilder, fields: list[str], lexical: bool) -> None
     builder.add(fields[0], (Word(fields[2]),) if lexical else fields[2:-1], weight)
 
 
-def read_bubs(lines: Iterable[str]) -> Grammar:
+def _warn_if_cut(stated: list[tuple[str, str]], found: Counter[str], name: str) -> None:
+    """Only a warning, since a grammar that was pruned by hand keeps its old header."""
+    if short := [
+        f"{field}={count} but the file has {found[field]}"
+        for field, count in stated
+        if found[field] < int(count)
+    ]:
+        _log.warning("%s: the header states %s, so it may be cut short", name, "; ".join(short))
+
+
+def read_bubs(lines: Iterable[str], name: str) -> Grammar:
+    """`name` is the file's, for warnings."""
     builder, remarks = GrammarBuilder(), Remarks()
     header: tuple[str, Callable[[str], str]] | None = None
+    stated: list[tuple[str, str]] = []
+    found: Counter[str] = Counter()
     lexical = False
     for number, line in enumerate(lines, 1):
         # Only blanks and tabs part fields: a word may hold a no-break space.
@@ -88,17 +106,20 @@ def read_bubs(lines: Iterable[str]) -> Grammar:
             if fields[0] == "#" and not lexical:
                 remarks.read(line)
             elif header is None and (header := _read_header(line)):
-                continue
+                stated = _HEADER_COUNT.findall(line)
             elif len(fields) == 3 and " ".join(fields) == SEPARATOR:
                 header, lexical = header or ("TOP", _cslu_label), True
             else:
                 header = header or ("TOP", _cslu_label)
                 _add_rule(builder, fields, lexical)
+                found["nLex" if lexical else "nUnary" if len(fields) == 4 else "nBinary"] += 1
         except InputError as error:
             raise InputError(error.cause, line=number) from None
     if header is None or not lexical:
         raise InputError(f"the line `{SEPARATOR}` is missing, so the file may be cut short")
-    return remarks.restore(builder.build(*header, unknown="berkeley"))
+    grammar = remarks.restore(builder.build(*header, unknown="berkeley"))
+    _warn_if_cut(stated, found, name)
+    return grammar
 
 
 def _field(text: str) -> str:

@@ -49,42 +49,52 @@ def unpack_skeleton(container: Container) -> Skeleton:
     )
 
 
-def pack_lexicon(name: str, lexicon: Lexicon) -> Tensors:
-    """The weights keep their dtype, so float32 ones take half the room."""
+def pack_lexicon_frame(name: str, lexicon: Lexicon) -> Tensors:
+    """The tags and the unknown-word model, which every kind of checkpoint stores alike."""
     return {
-        **pack_strings(f"{name}.words", lexicon.words),
-        **pack_strings(f"{name}.unknown", [lexicon.unknown]),
         f"{name}.tags": lexicon.tags.astype(np.int32),
-        f"{name}.offsets": lexicon.offsets.astype(np.int64),
-        f"{name}.item_tags": lexicon.item_tags.astype(np.min_scalar_type(len(lexicon.tags))),
-        f"{name}.weights": lexicon.weights,
+        **pack_strings(f"{name}.unknown", [lexicon.unknown]),
         f"{name}.backoff": np.array([lexicon.backoff], np.float64),
     }
 
 
-def unpack_lexicon(container: Container, name: str, symbol_count: int) -> Lexicon:
-    words = container.strings(f"{name}.words")
+def unpack_lexicon_frame(
+    container: Container, name: str, symbol_count: int
+) -> tuple[Integers, str, float]:
+    """The tags, the unknown-word scheme and the back-off."""
     tags = container.indices(f"{name}.tags", (None,), symbol_count)
-    item_tags = container.indices(f"{name}.item_tags", (None,), len(tags))
-    offsets = container.offsets(f"{name}.offsets", len(words), len(item_tags))
-    if not len(item_tags):
-        raise damaged(f"{name} is empty")
-    keys = np.repeat(np.arange(len(words)), np.diff(offsets)) * len(tags) + item_tags
-    keys.sort()
-    if (np.diff(tags) <= 0).any() or (np.diff(keys) == 0).any():
+    if (np.diff(tags) <= 0).any():
         raise damaged(f"{name} has tags out of order or twice")
     (unknown,) = container.strings(f"{name}.unknown", 1)
     if unknown not in SCHEMES:
         raise InputError(f"the checkpoint's unknown-word scheme {unknown!r} needs a newer torchcky")
-    return Lexicon(
-        tags,
-        words,
-        offsets,
-        item_tags,
-        container.log_weights(f"{name}.weights", item_tags.shape),
-        unknown,
-        float(container.weights(f"{name}.backoff", (1,), np.float64)[0]),
-    )
+    return tags, unknown, float(container.weights(f"{name}.backoff", (1,), np.float64)[0])
+
+
+def _pack_lexicon(lexicon: Lexicon) -> Tensors:
+    """The weights keep their dtype, so float32 ones take half the room."""
+    return {
+        **pack_lexicon_frame("lexicon", lexicon),
+        **pack_strings("lexicon.words", lexicon.words),
+        "lexicon.offsets": lexicon.offsets.astype(np.int64),
+        "lexicon.item_tags": lexicon.item_tags.astype(np.min_scalar_type(len(lexicon.tags))),
+        "lexicon.weights": lexicon.weights,
+    }
+
+
+def _unpack_lexicon(container: Container, symbol_count: int) -> Lexicon:
+    words = container.strings("lexicon.words")
+    tags, unknown, backoff = unpack_lexicon_frame(container, "lexicon", symbol_count)
+    item_tags = container.indices("lexicon.item_tags", (None,), len(tags))
+    offsets = container.offsets("lexicon.offsets", len(words), len(item_tags))
+    if not len(item_tags):
+        raise damaged("lexicon is empty")
+    keys = np.repeat(np.arange(len(words)), np.diff(offsets)) * len(tags) + item_tags
+    keys.sort()
+    if (np.diff(keys) == 0).any():
+        raise damaged("lexicon gives a word one tag twice")
+    weights = container.log_weights("lexicon.weights", item_tags.shape)
+    return Lexicon(tags, words, offsets, item_tags, weights, unknown, backoff)
 
 
 def pack_grammar(grammar: Grammar) -> Tensors:
@@ -92,7 +102,7 @@ def pack_grammar(grammar: Grammar) -> Tensors:
         **pack_skeleton(grammar),
         "binary_weights": grammar.binary_weights,
         "unary_weights": grammar.unary_weights,
-        **pack_lexicon("lexicon", grammar.lexicon),
+        **_pack_lexicon(grammar.lexicon),
     }
 
 
@@ -106,6 +116,6 @@ def unpack_grammar(container: Container) -> Grammar:
         container.log_weights("binary_weights", (len(binary),)),
         unary,
         container.log_weights("unary_weights", (len(unary),)),
-        unpack_lexicon(container, "lexicon", len(symbols)),
+        _unpack_lexicon(container, len(symbols)),
         container.provenance,
     )

@@ -11,13 +11,17 @@ from itertools import chain, pairwise
 import numpy as np
 
 from torchcky.errors import InputError
-from torchcky.formats.checkpoint import pack_skeleton, unpack_skeleton
+from torchcky.formats.checkpoint import (
+    pack_lexicon_frame,
+    pack_skeleton,
+    unpack_lexicon_frame,
+    unpack_skeleton,
+)
 from torchcky.formats.container import Container, Tensors, damaged, pack_strings
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.grammar.blocks import state_offsets, state_symbols
 from torchcky.grammar.latent import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.signatures import SCHEMES
 
 _MORE = 255
 """A length is the sum of its bytes, of which all but the last are this."""
@@ -93,37 +97,22 @@ def _pack_lexicon(name: str, lexicon: Lexicon) -> Tensors:
     order, size = np.argsort(places, kind="stable"), len(lexicon.words) * len(lexicon.tags)
     return {
         **_pack_sparse(name, places[order], lexicon.weights[order], size),
-        **pack_strings(f"{name}.unknown", [lexicon.unknown]),
-        f"{name}.tags": lexicon.tags.astype(np.int32),
-        f"{name}.backoff": np.array([lexicon.backoff], np.float64),
+        **pack_lexicon_frame(name, lexicon),
     }
 
 
 def _unpack_lexicon(
     container: Container, name: str, words: tuple[str, ...], state_count: int
 ) -> Lexicon:
-    tags = container.indices(f"{name}.tags", (None,), state_count)
-    if (np.diff(tags) <= 0).any():
-        raise damaged(f"{name} has tags out of order or twice")
+    tags, unknown, backoff = unpack_lexicon_frame(container, name, state_count)
     values = container.log_weights(f"{name}.values", (None,))
     places, weights = _unpack_sparse(container, name, values, len(words) * len(tags))
     if not len(places):
         raise damaged(f"{name} is empty")
-    (unknown,) = container.strings(f"{name}.unknown", 1)
-    if unknown not in SCHEMES:
-        raise InputError(f"the checkpoint's unknown-word scheme {unknown!r} needs a newer torchcky")
     rows = np.arange(len(words) + 1) * len(tags)
     offsets = np.searchsorted(places, rows)
     places -= np.repeat(rows[:-1], np.diff(offsets))
-    return Lexicon(
-        tags,
-        words,
-        offsets,
-        places.astype(np.int32),
-        weights,
-        unknown,
-        float(container.weights(f"{name}.backoff", (1,), np.float64)[0]),
-    )
+    return Lexicon(tags, words, offsets, places.astype(np.int32), weights, unknown, backoff)
 
 
 def _unpack_splits(container: Container, name: str, substates: Integers) -> Integers:

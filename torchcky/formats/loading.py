@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Iterator
-from itertools import chain, islice, tee
-from os import PathLike, fspath
+from itertools import chain, tee
+from os import PathLike
 from pathlib import Path
 
 from torchcky.errors import InputError
-from torchcky.files.compression import is_compressed_name
+from torchcky.files.compression import format_suffix
 from torchcky.files.reading import lines_of, name_of, read_chunks
-from torchcky.files.writing import atomic_write
-from torchcky.formats import berkeley, bubs
-from torchcky.formats.berkeley_writing import PARTS
+from torchcky.files.writing import atomic_write, write_lines
+from torchcky.formats import bubs
+from torchcky.formats.berkeley import read_dump
+from torchcky.formats.berkeley_names import dump_files, is_dump, written_files
+from torchcky.formats.berkeley_writing import write_dump
 from torchcky.formats.checkpoint import pack_grammar, unpack_grammar
 from torchcky.formats.container import Container, is_container, pack
 from torchcky.formats.nltk_text import read_nltk, write_nltk
@@ -73,20 +75,20 @@ def _gather(chunks: Iterator[bytes]) -> bytes:
     return b"".join(pieces)
 
 
-def _read_text(lines: Iterator[str]) -> tuple[Grammar, str]:
+def _read_text(lines: Iterator[str], name: str) -> tuple[Grammar, str]:
     lines, ahead = tee(lines)
     is_bubs = bubs.is_bubs(ahead)
     del ahead  # Or `tee` would keep every line for it.
     if not is_bubs:
         return read_nltk(lines), "NLTK text"
-    grammar = bubs.read_bubs(lines)
+    grammar = bubs.read_bubs(lines, name)
     refuse_divergence(grammar)
     return grammar, "BUBS text"
 
 
 def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:
-    if berkeley.is_dump(path):
-        return berkeley.read_dump(path, encoding), "Berkeley text dump"
+    if is_dump(path):
+        return read_dump(path, encoding), "Berkeley text dump"
     # The file is opened once, as it may be a pipe.
     chunks = read_chunks(path)
     opening = b""
@@ -97,9 +99,10 @@ def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:
         return _unpack(container), f"checkpoint, format version {container.version}"
     if opening.startswith(b"\xac\xed"):
         raise InputError("this is a Java model: dump it with Berkeley's WriteGrammarToTextFile")
-    if _suffix(path) == ".safetensors" and b"->" not in opening.replace(b"\0", b""):
+    if format_suffix(path) == ".safetensors" and b"->" not in opening.replace(b"\0", b""):
         raise InputError("the checkpoint is truncated or corrupt")
-    return _read_text(lines_of(chain([opening], chunks), encoding, name_of(path)))
+    name = name_of(path)
+    return _read_text(lines_of(chain([opening], chunks), encoding, name), name)
 
 
 def load_described(path: FilePath, encoding: str | None = None) -> tuple[Model, str]:
@@ -120,37 +123,23 @@ def load_model(path: FilePath | None = None, encoding: str | None = None) -> Mod
 def model_files(path: FilePath | None) -> list[FilePath]:
     """The files that `load_model` reads."""
     path = shipped_model() if path is None else path
-    return [*berkeley.dump_files(path).values()] if berkeley.is_dump(path) else [path]
-
-
-def _suffix(path: FilePath) -> str:
-    name = Path(Path(path).name.lower())
-    return Path(name.stem).suffix if is_compressed_name(name) else name.suffix
+    return [*dump_files(path).values()] if is_dump(path) else [path]
 
 
 def _output_format(path: FilePath, format: str | None) -> str:
-    return format or _SUFFIXES.get(_suffix(path), "checkpoint")
-
-
-def _dump_prefix(path: FilePath) -> tuple[str, str]:
-    """A dump's prefix, and the suffix of its compression."""
-    stem = fspath(path).removesuffix(".gz")
-    return stem.removesuffix(".grammar"), fspath(path)[len(stem) :]
+    return format or _SUFFIXES.get(format_suffix(path), "checkpoint")
 
 
 def output_files(path: FilePath, format: str | None = None) -> list[FilePath]:
     """The files that `save_model` writes, those of a product's further members apart."""
-    if _output_format(path, format) != "berkeley":
-        return [path]
-    prefix, compression = _dump_prefix(path)
-    return [f"{prefix}.{part}{compression}" for part in PARTS]
+    return [*written_files(path)] if _output_format(path, format) == "berkeley" else [path]
 
 
 def _nltk_lines(grammar: Grammar, path: FilePath) -> Iterator[str]:
     normalised = is_normalised(grammar)
     if not is_unweighted(grammar) and not normalised:
         _log.warning("%s: the weights do not sum to 1, which NLTK itself insists on", path)
-    is_pcfg = _suffix(path) == ".pcfg" and normalised and not cyclic_components(grammar)
+    is_pcfg = format_suffix(path) == ".pcfg" and normalised and not cyclic_components(grammar)
     return write_nltk(grammar, state_ones=is_pcfg)
 
 
@@ -175,12 +164,11 @@ def save_model(model: Model, path: FilePath, format: str | None = None) -> None:
         case "berkeley":
             if isinstance(model, Grammar):
                 raise InputError("a Berkeley dump holds only a latent grammar (see --cycles)", path)
-            berkeley.write_dump(model, "".join(_dump_prefix(path)))
+            write_dump(model, path)
         case _:
             raise ValueError(f"{format!r} is not a model format")
 
 
 def _write_lines(lines: Iterator[str], path: FilePath) -> None:
     with atomic_write(path) as file:
-        while block := list(islice(lines, 10_000)):
-            file.write("\n".join([*block, ""]).encode())
+        write_lines(file, lines)

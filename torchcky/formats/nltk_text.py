@@ -37,6 +37,8 @@ class _Production(NamedTuple):
 
 
 def _log_weight(text: str) -> float:
+    if "=" in text:
+        raise InputError(f"[{text[:40]}] looks like a feature, and those are not supported")
     if not _NUMBER.fullmatch(text.strip()):
         raise InputError(f"the weight [{text[:40]}] is not a number of 0 or more")
     if 1e-300 < (weight := float(text)) < 1e300:
@@ -59,6 +61,8 @@ def _read_alternatives(text: str, line: int) -> Iterator[_Production]:
         elif piece["word"]:
             children.append(Word(piece["word"][1:-1]))
         elif piece["weight"] is not None:
+            if weight is not None:
+                raise InputError("a second weight in one alternative: is a `|` missing?")
             weight = _log_weight(piece["weight"])
         elif piece["bar"]:
             yield _Production(line, parent, children, weight)
@@ -87,7 +91,7 @@ def read_nltk(lines: Iterable[str]) -> Grammar:
     start = first_parent = None
     totals: dict[str, float] = defaultdict(float)
     bare: list[_Production] = []
-    line = 0
+    line, quoted = 0, False
     try:
         for line, text in _statements(lines):
             if text.startswith("#"):
@@ -99,6 +103,7 @@ def read_nltk(lines: Iterable[str]) -> Grammar:
             elif text:
                 for rule in _read_alternatives(text, line):
                     first_parent = first_parent or rule.parent
+                    quoted = quoted or any(isinstance(child, Word) for child in rule.children)
                     if rule.weight is None:
                         bare.append(rule)
                     else:
@@ -114,6 +119,8 @@ def read_nltk(lines: Iterable[str]) -> Grammar:
         raise InputError(error.cause, line=line) from None
     if first_parent is None:
         raise InputError("the grammar has no rules")
+    if not quoted:
+        raise InputError("there is no rule that produces a word: words need quotes, as in 'owls'")
     merge = np.logaddexp if weighted else np.maximum
     grammar = remarks.restore(builder.build(start or first_parent, merge=merge))
     refuse_divergence(grammar, weighted)

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines
-from torchcky.trees.escaping import escape as escape
 from torchcky.trees.tree import Tree
 
 MAX_DEPTH = 100_000

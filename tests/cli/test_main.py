@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -64,3 +65,35 @@ def test_the_version():
 )
 def test_a_mistake_is_one_line(arguments, cause):
     assert torchcky(*arguments).is_refusal(cause)
+
+
+@pytest.mark.parametrize(
+    "arguments", [["info", ""], ["parse", "-g", ""], ["train", "", "-o", "model"], ["draw", ""]]
+)
+def test_an_empty_name_is_not_taken_for_a_default(arguments):
+    assert torchcky(*arguments).is_refusal("the name is empty")
+
+
+def test_an_output_that_ends_in_a_slash_is_not_made_a_file(tmp_path):
+    trees = saved(tmp_path, "trees", "(S (N owls))")
+    assert torchcky("train", trees, "-o", f"{tmp_path}/models/").is_refusal("is a folder")
+    assert list(tmp_path.iterdir()) == [trees]
+
+
+def test_info_prints_utf8_whatever_the_locale(tmp_path):
+    command = [sys.executable, "-m", "torchcky", "info", saved(tmp_path, "g", "句 -> 'a'")]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert "句" in subprocess.check_output(command, env=environment).decode()
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16-le", "iso2022_jp"])
+def test_an_encoding_spares_the_grammar_and_the_trees_that_are_in_utf8(tmp_path, encoding):
+    rules, tree = "S -> N N\nN -> 'совы'\n", "(S (N совы) (N совы))\n"
+    for grammar in (rules, rules.encode(encoding)):
+        options = "-g", saved(tmp_path, "grammar", grammar), "--encoding", encoding, "--strict"
+        outcome = torchcky("parse", *options, stdin="совы совы\n".encode(encoding))
+        assert (outcome.status, outcome.output) == (0, tree)
+    files = saved(tmp_path, "gold", tree.encode(encoding)), saved(tmp_path, "parsed", tree)
+    for options in ([], ["--param", saved(tmp_path, "parameters", "LABELED 1\n")]):
+        outcome = torchcky("eval", *files, "--encoding", encoding, "--json", *options)
+        assert outcome.records[0]["f1"] == 100

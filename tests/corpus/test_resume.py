@@ -126,6 +126,13 @@ def test_a_changed_run_is_refused_and_left_as_it_is(stopped, folder, name, conte
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+def test_a_run_may_go_on_with_less_memory(stopped):
+    outcome = parse("-o", "out", "--resume", "--max-memory", "100M")
+    assert "--max-memory has changed" in outcome.errors
+    assert "resuming at line 61" in outcome.errors
+    assert Path("out").read_bytes().decode() == parse().output
+
+
 def test_without_the_flag_a_short_run_starts_again_and_a_long_one_is_protected(stopped):
     path = side_files("out")[1]
     record = json.loads(path.read_text())

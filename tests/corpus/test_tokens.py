@@ -11,6 +11,8 @@ from torchcky.corpus.tokens import looks_untokenised, split_tagged, tokenize
         ("Mr. Li paid $3.50 for 1,000 owls.", "Mr. Li paid $ 3.50 for 1,000 owls ."),
         ("AT&T: see http://a.example/c?d=1&e=2.", "AT&T : see http://a.example/c?d=1&e=2 ."),
         ("Mail\xa0\ue000 to a.b@c.example, now!", "Mail \ue000 to a.b@c.example , now !"),
+        ("In the '90s it cost £5 or 6€.", "In the '90s it cost £ 5 or 6 € ."),
+        ('One word—"no"—did it.', "One word — `` no '' — did it ."),
         ("  ", ""),
     ],
 )

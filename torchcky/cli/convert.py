@@ -7,13 +7,13 @@ from torchcky.files.writing import refuse_overwrite
 
 
 @click.command("convert")
-@click.argument("grammar", type=click.Path())
+@click.argument("grammar", type=options.PATH)
 @click.option(
     "-o",
     "--output",
     metavar="OUTPUT",
     required=True,
-    type=click.Path(),
+    type=options.PATH,
     help="The file to write, or the prefix of a Berkeley dump. A last .gz, .bz2 or .xz compresses.",
 )
 @click.option(

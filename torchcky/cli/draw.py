@@ -51,13 +51,13 @@ def _pieces(figures: Iterable[tuple[list[str], drawing.Drawing]], format: str) -
 
 
 @click.command("draw")
-@click.argument("trees", required=False, type=click.Path(allow_dash=True))
+@click.argument("trees", required=False, type=options.PATH)
 @click.option(
     "-o",
     "--output",
     metavar="OUTPUT",
     default="-",
-    type=click.Path(allow_dash=True),
+    type=options.PATH,
     help="The file to write.  [default: standard output]",
 )
 @click.option(

@@ -3,17 +3,17 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import click
 
-from torchcky.cli.options import encoding_option
+from torchcky.cli import options
 from torchcky.errors import InputError
-from torchcky.files.reading import is_standard_stream
-from torchcky.files.writing import open_stream
+from torchcky.files.reading import is_standard_stream, unless_utf8
+from torchcky.files.writing import print_lines
 from torchcky.trees import scoring
 from torchcky.trees.evalb import report
 from torchcky.trees.evalb.comparison import Comparison, TooManyErrors, read_tree_lines
@@ -46,11 +46,16 @@ _ROWS = {
 
 
 @click.command()
-@click.argument("gold", type=click.Path(allow_dash=True))
-@click.argument("predicted", type=click.Path(allow_dash=True))
-@click.option("--param", metavar="FILE.prm", help="Score and print as EVALB does with this file.")
+@click.argument("gold", type=options.PATH)
+@click.argument("predicted", type=options.PATH)
+@click.option(
+    "--param",
+    metavar="FILE.prm",
+    type=options.PATH,
+    help="Score and print as EVALB does with this file.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the totals as one JSON object.")
-@encoding_option
+@options.encoding_option
 def command(
     gold: str, predicted: str, param: str | None, as_json: bool, encoding: str | None
 ) -> None:
@@ -79,7 +84,7 @@ def _score(gold: str, predicted: str, encoding: str | None, as_json: bool) -> No
             first_mismatch,
         )
     if as_json:
-        _print([_as_json(totals, _figures, scoring.CUTOFF_LENGTH, _SETTINGS)])
+        print_lines([_as_json(totals, _figures, scoring.CUTOFF_LENGTH, _SETTINGS)])
         return
     columns = [_figures(totals), _figures(totals.up_to(scoring.CUTOFF_LENGTH))]
     lines = [f"{key.replace('_', ' ').capitalize()}: {text}" for key, text in _SETTINGS.items()]
@@ -87,7 +92,7 @@ def _score(gold: str, predicted: str, encoding: str | None, as_json: bool) -> No
     for name, key in _ROWS.items():
         style = "10" if isinstance(columns[0][key], int) else "10.2f"
         lines.append(f"{name:20}" + "".join(format(column[key], style) for column in columns))
-    _print(lines)
+    print_lines(lines)
 
 
 def _figures(totals: Totals) -> dict[str, float]:
@@ -103,16 +108,18 @@ def _figures(totals: Totals) -> dict[str, float]:
 def _score_as_evalb(
     gold: str, predicted: str, param: str, encoding: str | None, as_json: bool
 ) -> None:
-    parameters = read_parameters(param, encoding)
+    parameters = read_parameters(param, unless_utf8(encoding, [param]))
     # Read first, so that a missing or corrupt file prints no part of a report.
-    files = [read_tree_lines(path, encoding) for path in (gold, predicted)]
+    files = [read_tree_lines(path, unless_utf8(encoding, [path])) for path in (gold, predicted)]
     scores = Comparison(parameters, partial(click.echo, err=True)).scores(*files)
     try:
         if as_json:
             totals = Totals(list(scores))
-            _print([_as_json(totals, report.figures, parameters.cutoff_length, asdict(parameters))])
+            print_lines(
+                [_as_json(totals, report.figures, parameters.cutoff_length, asdict(parameters))]
+            )
         else:
-            _print(report.report_lines(scores, parameters.cutoff_length))
+            print_lines(report.report_lines(scores, parameters.cutoff_length))
     except TooManyErrors:
         raise click.exceptions.Exit(1) from None
 
@@ -125,8 +132,3 @@ def _as_json(
 ) -> str:
     short = {"max_length": cutoff_length, **figures(totals.up_to(cutoff_length))}
     return json.dumps({**figures(totals), "short": short, "settings": settings}, default=sorted)
-
-
-def _print(lines: Iterable[str]) -> None:
-    with open_stream(None) as output:
-        output.writelines(f"{line}\n".encode() for line in lines)

@@ -10,6 +10,7 @@ import click
 
 from torchcky import __version__
 from torchcky.cli import options
+from torchcky.files.writing import print_lines
 
 if TYPE_CHECKING:
     from torchcky.formats.loading import Model
@@ -73,12 +74,12 @@ def _print_row(name: str, value: Any) -> None:
         break_long_words=False,
         break_on_hyphens=False,
     )
-    click.echo("\n".join(lines))
+    print_lines(lines)
 
 
 @click.command("info")
-@click.argument("grammar", required=False, type=click.Path())
-@click.option("-g", "--grammar", "flagged", type=click.Path(), hidden=True)
+@click.argument("grammar", required=False, type=options.PATH)
+@click.option("-g", "--grammar", "flagged", type=options.PATH, hidden=True)
 @options.device_option
 @options.backend_option
 @options.encoding_option
@@ -90,6 +91,8 @@ def command(
     GRAMMAR is a checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix. The default is
     the English model.
     """
+    if grammar and flagged:
+        raise click.UsageError("Give one GRAMMAR, with or without -g.")
     from torchcky.backends.choice import resolve, usable_cores
     from torchcky.formats.loading import load_described, shipped_model
     from torchcky.grammar.checks import grammar_warnings

@@ -37,11 +37,22 @@ class Encoding(click.ParamType):
             self.fail(f"{error}.", param, ctx)
 
 
+class FileName(click.Path):
+    """An empty name, as from a shell variable that is not set, would be taken for this folder."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value == "":
+            self.fail("the name is empty.", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+PATH = FileName(allow_dash=True)
+
 grammar_option = click.option(
     "-g",
     "--grammar",
     metavar="GRAMMAR",
-    type=click.Path(),
+    type=PATH,
     help="A checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix.  "
     "[default: the English model]",
 )

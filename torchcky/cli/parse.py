@@ -22,13 +22,13 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
 
 
 @click.command()
-@click.argument("source", metavar="[INPUT]", default="-", type=click.Path(allow_dash=True))
+@click.argument("source", metavar="[INPUT]", default="-", type=options.PATH)
 @options.grammar_option
 @click.option(
     "-o",
     "--output",
     metavar="OUTPUT",
-    type=click.Path(allow_dash=True),
+    type=options.PATH,
     help="A name in .gz, .bz2 or .xz is compressed.  [default: standard output]",
 )
 @click.option(

@@ -1,16 +1,11 @@
 """`torchcky train`: its flags, and the choice among the ways to train."""
 
-import time
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
 from torchcky.cli import options
-from torchcky.cli.train_latent import latent_options, train_latent
-from torchcky.files.writing import refuse_overwrite
 
 # The flags that belong to some methods only; a method is named by the flag that chooses it.
 _COUNTING = "counting"
@@ -20,6 +15,7 @@ _METHODS_OF_FLAGS = {
     "licence": (_COUNTING, "--lexicalize", "--cycles"),
     "credit": (_COUNTING, "--lexicalize", "--cycles"),
     "head_words": ("--lexicalize",),
+    "grammars": ("--cycles",),
     "grammar": ("--em",),
     "passes": ("--em",),
 }
@@ -45,12 +41,12 @@ def _is_given(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
 
-def _choose_method(treebanks: tuple[Path, ...], latent_flags: list[str]) -> str:
+def _check_flags(treebanks: tuple[str, ...]) -> None:
     chosen = [f"--{name}" for name in ("lexicalize", "cycles", "em") if _is_given(name)]
     if len(chosen) > 1:
         raise click.UsageError(f"{chosen[0]} and {chosen[1]} exclude each other.")
     method = chosen[0] if chosen else _COUNTING
-    for name, methods in (_METHODS_OF_FLAGS | dict.fromkeys(latent_flags, ("--cycles",))).items():
+    for name, methods in _METHODS_OF_FLAGS.items():
         if _is_given(name) and method not in methods:
             relation = f"needs {methods[0]}" if len(methods) == 1 else f"does not go with {method}"
             raise click.UsageError(f"--{name.replace('_', '-')} {relation}.")
@@ -60,49 +56,16 @@ def _choose_method(treebanks: tuple[Path, ...], latent_flags: list[str]) -> str:
         raise click.UsageError("--em learns from its SENTENCES, and takes no TREEBANK.")
     if method == "--em" and not _is_given("grammar"):
         raise click.UsageError("--em needs a grammar to start from: give -g START.")
-    return method
-
-
-def _train_by_counting(
-    treebanks: tuple[Path, ...],
-    output: Path,
-    settings: dict[str, Any],
-    terms: dict[str, str],
-    encoding: str | None,
-) -> None:
-    from torchcky.formats.loading import save_model
-    from torchcky.train.counts import train_markov
-    from torchcky.train.treebanks import Treebanks
-
-    began = time.perf_counter()
-    refuse_overwrite(output, treebanks)
-    trees = Treebanks(treebanks, encoding)
-    if "head_words" in settings:
-        from torchcky.train.lexicalize import train_lexicalized
-
-        method, grammar = "lexicalized", train_lexicalized(trees, **settings)
-    else:
-        method, grammar = "counts", train_markov(trees, **settings)
-    stated = {name: "inf" if value is None else value for name, value in settings.items()}
-    provenance = {"data": trees.data, "settings": {"method": method, **stated}, **terms}
-    save_model(replace(grammar, provenance=provenance), output)
-    rules = len(grammar.binary) + len(grammar.unary)
-    tree_count = sum(source["trees"] for source in trees.data)
-    click.echo(
-        f"{tree_count:,} trees gave {len(grammar.symbols):,} symbols, {rules:,} rules and "
-        f"{len(grammar.lexicon.words):,} lexicon entries in {time.perf_counter() - began:.1f} s",
-        err=True,
-    )
 
 
 @click.command("train")
-@click.argument("treebanks", metavar="TREEBANK...", nargs=-1, type=click.Path(path_type=Path))
+@click.argument("treebanks", metavar="TREEBANK...", nargs=-1, type=options.PATH)
 @click.option(
     "-o",
     "--output",
     metavar="MODEL",
     required=True,
-    type=click.Path(path_type=Path),
+    type=options.PATH,
     help="The model to write: a checkpoint, unless its name ends in .pcfg or .gr.",
 )
 @click.option(
@@ -134,7 +97,14 @@ def _train_by_counting(
     type=click.IntRange(min=0),
     help="Learn latent substates by N cycles of splitting and merging.",
 )
-@latent_options
+@click.option(
+    "--grammars",
+    metavar="N",
+    type=click.IntRange(1, 64),
+    default=1,
+    show_default=True,
+    help="With --cycles, train a product of N grammars: more accurate, and slower to parse with.",
+)
 @click.option(
     "--seed",
     metavar="S",
@@ -146,10 +116,10 @@ def _train_by_counting(
 @click.option(
     "--em",
     metavar="SENTENCES",
-    type=click.Path(),
+    type=options.PATH,
     help="Re-estimate the weights of -g from sentences, one a line, without trees.",
 )
-@click.option("-g", "--grammar", metavar="START", type=click.Path(), help="Where --em starts.")
+@click.option("-g", "--grammar", metavar="START", type=options.PATH, help="Where --em starts.")
 @click.option(
     "--passes",
     metavar="N",
@@ -165,13 +135,14 @@ def _train_by_counting(
 @options.threads_option
 @options.encoding_option
 def command(
-    treebanks: tuple[Path, ...],
-    output: Path,
+    treebanks: tuple[str, ...],
+    output: str,
     vertical: int,
     horizontal: int | None,
     lexicalize: bool,
     head_words: int,
     cycles: int | None,
+    grammars: int,
     seed: int,
     em: str | None,
     grammar: str | None,
@@ -182,40 +153,31 @@ def command(
     backend: str,
     threads: int | None,
     encoding: str | None,
-    **latent: Any,
 ) -> None:
     """Learn a grammar from trees, or from plain sentences.
 
     A TREEBANK is a file or a folder of Penn brackets. By default the model is the relative
     frequencies of its rules.
     """
-    _choose_method(treebanks, list(latent))
+    _check_flags(treebanks)
+    from torchcky.backends.choice import resolve, usable_cores
+
+    threads = threads or usable_cores()
+    if em is not None:
+        from torchcky.cli.train_em import train_em
+
+        train_em(em, grammar, output, passes, encoding, threads, *resolve(device, backend))
+        return
+    from torchcky.cli.train_trees import TreeTraining
+
+    device, _ = resolve("cpu" if device == "auto" else device, backend)
     stated = {"licence": licence, "credit": credit}
     terms = {name: text.encode(errors="replace").decode() for name, text in stated.items() if text}
-    if em is not None:
-        from torchcky.cli import train_em
-
-        train_em.run(em, grammar, str(output), passes, encoding, threads, device, backend)
-    elif cycles is not None:
-        train_latent(
-            treebanks,
-            output,
-            cycles=cycles,
-            seed=seed,
-            vertical=vertical if _is_given("vertical") else 1,
-            horizontal=horizontal if _is_given("horizontal") else 0,
-            device=device,
-            threads=threads,
-            encoding=encoding,
-            provenance=terms,
-            **latent,
-        )
+    training = TreeTraining(treebanks, output, encoding, terms)
+    if not _is_given("horizontal"):
+        horizontal = 0 if cycles is not None else 1 if lexicalize else horizontal
+    if cycles is None:
+        training.count(vertical, horizontal, head_words if lexicalize else None)
     else:
-        from torchcky.backends.choice import resolve
-
-        resolve("cpu" if device == "auto" else device, backend)
-        settings = {"vertical": vertical, "horizontal": horizontal}
-        if lexicalize:
-            settings["head_words"] = head_words
-            settings["horizontal"] = horizontal if _is_given("horizontal") else 1
-        _train_by_counting(treebanks, output, settings, terms, encoding)
+        vertical = vertical if _is_given("vertical") else 1
+        training.split_and_merge(vertical, horizontal, cycles, grammars, seed, device, threads)

@@ -9,10 +9,9 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from torchcky.backends.choice import resolve, usable_cores
 from torchcky.backends.protocol import Resources
 from torchcky.errors import InputError
-from torchcky.files.reading import name_of, read_lines
+from torchcky.files.reading import name_of, read_lines, unless_utf8
 from torchcky.files.writing import refuse_overwrite
 from torchcky.formats.loading import load_model, model_files, output_files, save_model
 from torchcky.search.settings import Settings
@@ -27,21 +26,21 @@ from torchcky.train.em import (
 _log = logging.getLogger("torchcky")
 
 
-def run(
+def train_em(
     sentences: str,
     start: str | None,
     output: str,
     passes: int,
-    encoding: str | None = None,
-    threads: int | None = None,
-    device: str = "auto",
-    backend: str = "auto",
+    encoding: str | None,
+    threads: int,
+    device: str,
+    backend: str,
 ) -> None:
-    device, backend = resolve(device, backend)
     for file in output_files(output):
         refuse_overwrite(file, [sentences, *model_files(start)])
-    model, corpus = load_model(start, encoding), _read(sentences, encoding)
-    resources = Resources(device, threads or usable_cores(), double=device != "mps")
+    model = load_model(start, unless_utf8(encoding, model_files(start)))
+    corpus = _read(sentences, encoding)
+    resources = Resources(device, threads, double=device != "mps")
     total = len(corpus) * member_count(model)
     with tqdm(total=total, unit=" sentences", leave=False, disable=None) as progress:
         found = expectation_maximisation(model, corpus, backend, resources, progress.update)

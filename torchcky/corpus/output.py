@@ -199,7 +199,9 @@ def _continued(name: Path, fresh: Progress) -> Progress:
             cause = f"cannot resume: the file is damaged; delete {resume_file} to start again"
             raise InputError(cause, partial)
         shutil.copyfile(name, partial)
-    return replace(saved, input=saved.input or fresh.input)
+    if saved.options.get("max_memory") != fresh.options["max_memory"]:
+        _log.warning("%s: --max-memory has changed, and with it which lines are too_long", name)
+    return replace(saved, input=saved.input or fresh.input, options=fresh.options)
 
 
 def _opens_with(path: Path, progress: Progress) -> bool:

@@ -92,7 +92,8 @@ def what_changed(saved: Progress, wanted: Progress) -> str | None:
     # An option that is newer than the resume file had its default.
     before = options_of(Job(Settings())) | saved.options
     for name, value in wanted.options.items():
-        if before[name] != value:
+        # A run that ran out of memory could never be finished if its budget had to stay.
+        if before[name] != value and name != "max_memory":
             flag = "--" + name.replace("_", "-")
             return (
                 f"the settings have changed: {flag} was {_shown(before[name])}, not {_shown(value)}"

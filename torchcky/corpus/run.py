@@ -13,7 +13,7 @@ from torchcky.corpus.output import FileOutput, StreamOutput, file_output, side_f
 from torchcky.corpus.resume_file import Progress, digest_files, options_of
 from torchcky.corpus.windows import WINDOW_LINES, Input, Window
 from torchcky.errors import InputError
-from torchcky.files.reading import Source, is_standard_stream, name_of
+from torchcky.files.reading import Source, is_standard_stream, name_of, unless_utf8
 from torchcky.files.writing import is_stream, refuse_overwrite
 from torchcky.formats.loading import Model, load_model, model_files, model_to_bytes
 
@@ -40,7 +40,7 @@ class Observer(Protocol):
 def parse_corpus(places: Places, job: Job, resume: bool, observer: Observer) -> Counter[str]:
     """Answers every line, and gives the count of each status over the whole input."""
     _check(places, job, resume)
-    model = load_model(places.grammar, job.encoding)
+    model = load_model(places.grammar, unless_utf8(job.encoding, model_files(places.grammar)))
     with ExitStack() as stack:
         if places.scheduler is None:
             local = Answerer(model, job)

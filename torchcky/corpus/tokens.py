@@ -5,15 +5,19 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 _STAND_IN = "\ue000"
-# NLTK would cut these up, though treebanks keep them whole: addresses, and names such as AT&T.
+# NLTK would cut these up, though treebanks keep them whole: addresses, and names such as AT&T,
+# and decades such as '90s.
 _WHOLE = re.compile(
     r"(?<![\w.+-])(?:"
     r"(?:https?://|www\.)[^\s<>\"“”()]{0,2000}[\w/]"
     r"|[\w.+-]{1,64}@[\w-]{1,64}(?:\.[\w-]{1,64})+"
     r"|[A-Z]{1,4}&[A-Z]{1,4}\b"
+    r"|'[0-9]0s\b"
     rf")|{_STAND_IN}"
 )
 _CURLY_APOSTROPHE = re.compile(r"(?<=\w)’(?=\w)")
+# NLTK knows no currency but the dollar, and takes a quote that follows a dash for a closing one.
+_SET_APART = re.compile(r"…|[£€¥₹](?=\d)|(?<=\d)[£€¥₹]|[–—](?=\"\w)")
 
 _ATTACHED_PUNCTUATION = re.compile(
     r"[^\W\d_]{2}[,;](?:\s|$)|[^\W\d_][a-z](?<!\betc)(?<!\b[A-Z][a-z])[.?!][\"”]?\s*$"
@@ -31,7 +35,7 @@ def _treebank_tokeniser() -> Callable[[str], list[str]]:
 def tokenize(line: str) -> list[str]:
     """One sentence of raw text, cut by the conventions of the Penn Treebank."""
     whole = iter(_WHOLE.findall(line))
-    text = _CURLY_APOSTROPHE.sub("'", _WHOLE.sub(_STAND_IN, line)).replace("…", " … ")
+    text = _SET_APART.sub(r" \g<0> ", _CURLY_APOSTROPHE.sub("'", _WHOLE.sub(_STAND_IN, line)))
     tokens = _treebank_tokeniser()(" ".join(text.split()))
     if _STAND_IN not in text:
         return tokens

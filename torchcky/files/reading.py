@@ -1,8 +1,9 @@
 """The one place where input becomes lines of text."""
 
+import codecs
 import select
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from itertools import chain
 from os import PathLike, fspath
@@ -60,6 +61,29 @@ def read_raw(path: Source) -> Iterator[bytes]:
 def read_chunks(path: Source) -> Iterator[bytes]:
     """A file's bytes after decompression, in chunks of bounded size."""
     return decompressed(read_raw(path), name_of(path))
+
+
+def unless_utf8(encoding: str | None, paths: Iterable[Source]) -> str | None:
+    """The encoding to read some files in, when `encoding` may have been meant for another file.
+
+    What torchcky writes is always UTF-8, and text in another encoding hardly ever passes for that.
+    """
+    if encoding is None:
+        return None
+    for path in paths:
+        if not is_regular_file(path):
+            return encoding
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            for chunk in read_chunks(path):
+                decoder.decode(chunk)
+                # UTF-16 and ISO 2022 can pass, but have zeros or escapes.
+                if b"\0" in chunk or b"\x1b" in chunk:
+                    return encoding
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return encoding
+    return "utf-8"
 
 
 def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:

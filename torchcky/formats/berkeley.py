@@ -49,7 +49,7 @@ def read_dump(prefix: str | PathLike[str], encoding: str | None = None) -> Laten
 
 
 def _warn_if_cut(model: LatentGrammar, prefix: str) -> None:
-    """A dump states no counts, but its lines are grouped by symbol, so a cut loses the last ones."""
+    """A dump states no counts, but its lines go by symbol, so a cut loses the last symbols."""
     (member,) = model.members
     tags = state_symbols(member.substates)[member.lexicon.tags]
     defined = np.concatenate([model.binary[:, 0], model.unary[:, 0], tags])

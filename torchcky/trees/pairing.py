@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from torchcky.errors import InputError
-from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines
+from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines, unless_utf8
 from torchcky.trees.brackets import parse_brackets, read_located_trees
 from torchcky.trees.spans import Spans, scan_spans, spans_of
 
@@ -41,7 +41,7 @@ def _read(path: Source, encoding: str | None) -> tuple[list[Placed], list[Placed
         located = read_located_trees(path, encoding)
         trees: list[Placed] = [(f"{file}:{line}", spans_of(tree)) for file, line, tree in located]
         return trees, trees
-    lines = list(read_lines(path, encoding))
+    lines = list(read_lines(path, unless_utf8(encoding, [path])))
     filled = [number for number, line in enumerate(lines, 1) if line.strip()]
     numbered = [(number, scan_spans(lines[number - 1])) for number in filled]
     if not all(spans for _, spans in numbered):

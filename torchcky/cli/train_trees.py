@@ -1,0 +1,81 @@
+"""`torchcky train TREEBANK...`, by counting or by splitting and merging: files and messages."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchcky.files.writing import is_stream, refuse_overwrite
+from torchcky.formats.loading import Model, output_files, save_model
+from torchcky.train.treebanks import Treebanks
+
+
+class TreeTraining:
+    """One run. `terms` are the licence and the credit that the model records."""
+
+    def __init__(
+        self, treebanks: Sequence[str], output: str, encoding: str | None, terms: dict[str, str]
+    ) -> None:
+        self._began = time.perf_counter()
+        for path in output_files(output):
+            refuse_overwrite(path, treebanks)
+        self._trees = Treebanks(treebanks, encoding)
+        self._output, self._terms = output, terms
+
+    def count(self, vertical: int, horizontal: int | None, head_words: int | None) -> None:
+        """Relative frequencies, lexicalised unless `head_words` is None."""
+        settings: dict[str, Any] = {"vertical": vertical, "horizontal": horizontal}
+        if head_words is None:
+            from torchcky.train.counts import train_markov
+
+            method, grammar = "counts", train_markov(self._trees, **settings)
+        else:
+            from torchcky.train.lexicalize import train_lexicalized
+
+            settings["head_words"] = head_words
+            method, grammar = "lexicalized", train_lexicalized(self._trees, **settings)
+        self._save(grammar, {"method": method, **settings})
+        rules, entries = len(grammar.binary) + len(grammar.unary), len(grammar.lexicon.words)
+        self._summarise(grammar, f"{rules:,} rules and {entries:,} lexicon entries")
+
+    def split_and_merge(
+        self,
+        vertical: int,
+        horizontal: int | None,
+        cycles: int,
+        grammars: int,
+        seed: int,
+        device: str,
+        threads: int,
+    ) -> None:
+        from torchcky.train.latent.progress import ProgressBar
+        from torchcky.train.latent.training import Recipe, train
+        from torchcky.train.latent.treebank import encode_trees
+        from torchcky.trees.binarise import binarise
+
+        resume_path = None if is_stream(self._output) else Path(f"{self._output}.resume")
+        treebank = encode_trees(binarise(tree, vertical, horizontal) for tree in self._trees)
+        recipe = Recipe(seed, grammars)
+        with ProgressBar(cycles, recipe) as progress:
+            model = train(treebank, cycles, recipe, device, threads, resume_path, progress)
+        settings = {"cycles": cycles, "vertical": vertical, "horizontal": horizontal}
+        self._save(model, {"method": "split-merge", **settings, **asdict(recipe)})
+        if resume_path:
+            resume_path.unlink(missing_ok=True)
+        states = sum(int(member.substates.sum()) for member in model.members)
+        self._summarise(model, f"{states:,} states in {grammars} grammar{'s' * (grammars > 1)}")
+
+    def _save(self, model: Model, settings: dict[str, Any]) -> None:
+        if settings["horizontal"] is None:
+            settings = settings | {"horizontal": "inf"}
+        provenance = {"data": self._trees.data, "settings": settings, **self._terms}
+        save_model(replace(model, provenance=provenance), self._output)
+
+    def _summarise(self, model: Model, sizes: str) -> None:
+        trees = sum(source["trees"] for source in self._trees.data)
+        seconds = time.perf_counter() - self._began
+        summary = f"{trees:,} trees gave {len(model.symbols):,} symbols, {sizes} in {seconds:.1f} s"
+        click.echo(summary, err=True)

@@ -1,12 +1,9 @@
 """Speed and memory of `torchcky parse` over a long input, and its gain from a second Dask worker.
 
-    python scripts/benchmark_corpus.py GRAMMAR SENTENCES [--lines 1000000]
-
 The sentences are repeated to make up each input. Every parser runs on one thread. Speeds are by
 the wall clock, less the time that the same command takes to answer one line.
 """
 
-import argparse
 import filecmp
 import os
 import subprocess
@@ -19,7 +16,12 @@ from itertools import cycle, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from torchcky.files.reading import read_lines
+import click
+from measuring import EXISTING, sentences_in, time_parsing
+
+from torchcky.formats.loading import load_model
+from torchcky.search.engine import Engine
+from torchcky.search.settings import Settings
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 WARMING_LINES = 2000
@@ -61,17 +63,8 @@ class Bench(NamedTuple):
 
     def speed_in_memory(self) -> float:
         """Text in to trees out with no file and no command, at the best of three rounds."""
-        from torchcky.formats.loading import load_model
-        from torchcky.search.engine import Engine
-        from torchcky.search.settings import Settings
-
         engine = Engine(load_model(self.grammar), Settings(device="cpu", threads=1))
-        speeds = []
-        for _ in range(1 + 3):
-            started = time.perf_counter()
-            trees = [parse.brackets for parse in engine.parse([*map(str.split, self.sentences)])]
-            speeds.append(len(trees) / (time.perf_counter() - started))
-        return max(speeds[1:])
+        return len(self.sentences) / time_parsing(engine, self.sentences, 3)[0]
 
 
 def measure_streaming(bench: Bench, lines: int) -> None:
@@ -117,21 +110,18 @@ def measure_cluster(bench: Bench, lines: int) -> None:
     print(f"two workers give {speeds[1] / speeds[0]:.2f} times one, with the same output")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("grammar", type=Path)
-    parser.add_argument("sentences", type=Path)
-    parser.add_argument("--lines", type=int, default=100_000, help="0 skips the long input")
-    parser.add_argument("--cluster-lines", type=int, default=50_000, help="0 skips the cluster")
-    arguments = parser.parse_args()
+@click.command(help=__doc__)
+@click.argument("grammar", type=click.Path(path_type=Path))
+@click.argument("sentences", type=EXISTING)
+@click.option("--lines", default=100_000, show_default=True, help="0 skips the long input.")
+@click.option("--cluster-lines", default=50_000, show_default=True, help="0 skips the cluster.")
+def main(grammar: Path, sentences: Path, lines: int, cluster_lines: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(arguments.grammar, list(read_lines(arguments.sentences)), Path(folder))
-        if arguments.lines:
-            measure_streaming(bench, arguments.lines)
-        if arguments.cluster_lines:
-            measure_cluster(bench, arguments.cluster_lines)
+        bench = Bench(grammar, sentences_in(sentences), Path(folder))
+        if lines:
+            measure_streaming(bench, lines)
+        if cluster_lines:
+            measure_cluster(bench, cluster_lines)
 
 
 if __name__ == "__main__":

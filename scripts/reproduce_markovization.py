@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import click
 from matplotlib.figure import Figure
+from measuring import EXISTING, print_header, print_row
 
 from torchcky.search.engine import Engine
 from torchcky.search.settings import Settings
@@ -56,20 +57,20 @@ def plot(ours: dict[Order, Result], path: Path) -> None:
 
 
 @click.command(help=__doc__)
-@click.argument("train", type=click.Path(exists=True))
-@click.argument("test", type=click.Path(exists=True))
+@click.argument("train", type=EXISTING)
+@click.argument("test", type=EXISTING)
 @click.option("--plot", "picture", type=click.Path(path_type=Path), help="A .png or .svg to write.")
 @click.option("--every", default=1, type=click.IntRange(min=1), help="Test on every Nth tree.")
 @click.option("--threads", type=click.IntRange(min=1))
-def main(train: str, test: str, picture: Path | None, every: int, threads: int | None) -> None:
+def main(train: Path, test: Path, picture: Path | None, every: int, threads: int | None) -> None:
     trees = list(Treebanks([train]))
     gold = [tree for tree in Treebanks([test]) if len(tree.leaves()) <= LONGEST][::every]
     click.echo(
-        f"Ours: trained on {len(trees):,} trees of {Path(train).name}, tested on {len(gold):,} of "
-        f"{Path(test).name} with up to {LONGEST} words.\nPeng: the Penn Treebank's WSJ sections "
-        "2-21, about 40,000 gold trees, and its development set, also up to 40 words.\n\n"
-        "| v | h | F1 | Symbols | Peng's F1 | Peng's symbols |\n|---|---|---|---|---|---|"
+        f"Ours: trained on {len(trees):,} trees of {train.name}, tested on {len(gold):,} of "
+        f"{test.name} with up to {LONGEST} words.\nPeng: the Penn Treebank's WSJ sections "
+        "2-21, about 40,000 gold trees, and its development set, also up to 40 words."
     )
+    print_header("v", "h", "F1", "Symbols", "Peng's F1", "Peng's symbols")
     ours = {}
     for order in ORDERS:
         grammar = train_markov(trees, *order)
@@ -81,7 +82,7 @@ def main(train: str, test: str, picture: Path | None, every: int, threads: int |
         cells = [order[0], HORIZONTALS[order[1]], f"{f1:.1f}", f"{len(grammar.symbols):,}"]
         cells.append(f"{theirs.f1:.1f}" if theirs else "")
         cells.append(f"{theirs.symbols:,}" if theirs and theirs.symbols else "")
-        click.echo(f"| {' | '.join(map(str, cells))} |")
+        print_row(cells)
     if picture:
         plot(ours, picture)
 

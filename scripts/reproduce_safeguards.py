@@ -1,19 +1,18 @@
 """Counts statuses over real and hostile lines, and the failures when each safeguard is off.
 
-    python scripts/reproduce_safeguards.py ../shared/data/berkeley/sm5
-        ../shared/data/treebanks/*.ptb*
-
 It follows Tables 5 and 6 of Oda, Neubig, Sakti, Toda and Nakamura, "Ckylark: A More Robust PCFG-LA
 Parser" (2015). They parsed 3.08 million patent sentences with a six-cycle WSJ grammar in float64,
 so only the pattern can be compared.
 """
 
-import argparse
 import random
 import sys
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+
+import click
+from measuring import EXISTING, print_header, print_row
 
 from torchcky.backends.choice import usable_cores
 from torchcky.backends.protocol import Resources
@@ -23,8 +22,7 @@ from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.engine import Engine
 from torchcky.search.settings import Settings
-from torchcky.trees.brackets import read_trees
-from torchcky.trees.normalise import normalise
+from torchcky.train.treebanks import Treebanks
 
 Sentences = list[list[str]]
 
@@ -85,13 +83,13 @@ def count_failures(
         cells += [sum(failed), sum(outcome.status == "coarse" for outcome in outcomes)]
         rows = zip(sentences, outcomes, failed, strict=True)
         troubled.append([tokens for tokens, outcome, fails in rows if fails or outcome.fallback])
-    print(f"{name:38}" + "".join(f"{cell:>10,}" for cell in cells), flush=True)
+    print_row([name, *(f"{cell:,}" for cell in cells)])
     return troubled
 
 
 def switch_off(model: LatentGrammar, corpora: list[Sentences], troubled: list[Sentences]) -> None:
     """A safeguard that acts only after a failure is tried only on the sentences that had one."""
-    print(f"\n{'':38}{'real':>20}{'hostile':>20}\n{'':38}" + f"{'no parse':>10}{'coarse':>10}" * 2)
+    print_header("Safeguards", "Real, no parse", "Coarse", "Hostile, no parse", "Coarse")
     count_failures("all safeguards", model, Schedule(), troubled)
     count_failures("no looser pruning", model, Schedule(loosening=1), troubled)
     stubborn = Schedule(loosening=1, coarse_trees=False)
@@ -105,27 +103,24 @@ def switch_off(model: LatentGrammar, corpora: list[Sentences], troubled: list[Se
     print(PAPER)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("grammar", type=Path, help="a latent grammar")
-    parser.add_argument("treebanks", type=Path, nargs="+")
-    parser.add_argument("--every", type=int, default=20, help="take every Nth line; 1 takes all")
-    parser.add_argument("--statuses-only", action="store_true", help="switch nothing off")
-    arguments = parser.parse_args()
-    model = load_model(arguments.grammar)
+@click.command(help=__doc__)
+@click.argument("grammar", type=click.Path(path_type=Path))
+@click.argument("treebanks", nargs=-1, required=True, type=EXISTING)
+@click.option("--every", default=20, type=click.IntRange(min=1), help="Take every Nth line.")
+@click.option("--statuses-only", is_flag=True, help="Switch nothing off.")
+def main(grammar: Path, treebanks: tuple[Path, ...], every: int, statuses_only: bool) -> None:
+    model = load_model(grammar)
     if not isinstance(model, LatentGrammar):
         sys.exit("the grammar has no latent substates")
-    real = [tree.leaves() for tree in map(normalise, read_trees(arguments.treebanks)) if tree]
-    corpora = [lines[:: arguments.every] for lines in (real, hostile_lines(real, HOSTILE_LINES))]
+    real = [tree.leaves() for tree in Treebanks(treebanks)]
+    corpora = [lines[::every] for lines in (real, hostile_lines(real, HOSTILE_LINES))]
     settings = Settings(device="cpu")
     engine = Engine(model, settings)
     troubled = [
         count_statuses(name, engine, sentences)
         for name, sentences in zip(("real", "hostile"), corpora, strict=True)
     ]
-    if not arguments.statuses_only:
+    if not statuses_only:
         whole = [[one for one in lines if len(one) <= settings.max_length] for lines in corpora]
         switch_off(model, whole, troubled)
 

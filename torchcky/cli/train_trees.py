@@ -77,5 +77,5 @@ class TreeTraining:
     def _summarise(self, model: Model, sizes: str) -> None:
         trees = sum(source["trees"] for source in self._trees.data)
         seconds = time.perf_counter() - self._began
-        summary = f"{trees:,} trees gave {len(model.symbols):,} symbols, {sizes} in {seconds:.1f} s"
-        click.echo(summary, err=True)
+        summary = f"{trees:,} trees gave {len(model.symbols):,} symbols, {sizes}"
+        click.echo(f"{summary}, in {seconds:.1f} s", err=True)

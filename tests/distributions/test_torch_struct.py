@@ -1,5 +1,7 @@
 """Values and gradients beside torch-struct's, at sizes that enumeration cannot reach."""
 
+import math
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -65,6 +67,20 @@ def test_the_kernels_equal_the_torch_passes_under_masks_and_shared_rules():
         expected = make(*(tensor.double() for tensor in narrow), lengths, mask=mask).log_partition
         assert found.isfinite().any()
         assert_same(found, expected.float(), narrow)
+
+
+@pytest.mark.parametrize("labels", [1, 5, 16, 23])
+@pytest.mark.parametrize("spread", [1, 40])
+def test_span_kernels_ignore_padding_at_any_scale_and_alignment(labels, spread):
+    # No sentence but the first begins on a cache line, unless there are 16 labels.
+    spans, offsets = scores((3, 5, 5, labels), (3, 5, 5, 1))
+    lengths, shifted = torch.tensor([4, 5, 1]), spans + spread * offsets
+    within = (torch.arange(5) < lengths[:, None])[:, None].expand(3, 5, 5).triu()
+    junk = torch.tensor([math.nan, math.inf, 1e4, -math.inf, 0])[:, None]
+    ours = SpanCRF(torch.where(within[..., None], shifted, junk), lengths)
+    theirs = torch_struct.TreeCRF(shifted.double(), lengths)
+    assert_same(ours.log_partition, theirs.partition.float(), [spans])
+    assert not ours.marginals[~within].any()
 
 
 def test_low_rank_pcfg_equals_sent_cfg_on_the_full_tensor():

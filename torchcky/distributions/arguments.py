@@ -113,7 +113,8 @@ def read_labels(labels: Sequence[str] | None, count: int) -> tuple[str, ...]:
 
 def read_words(words: Sequence[Sequence[str]] | None, lengths: Tensor) -> list[Sequence[str]]:
     if words is None:
-        return [[str(position) for position in range(length)] for length in lengths.tolist()]
+        positions = list(map(str, range(int(lengths.max()))))
+        return [positions[:length] for length in lengths.tolist()]
     if [len(sentence) for sentence in words] != lengths.tolist():
         raise ValueError(f"words must be [sentence, position], of the lengths {lengths.tolist()}")
     return list(words)

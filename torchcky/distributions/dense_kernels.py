@@ -10,8 +10,17 @@ are scratch, [split, symbol].
 import numpy as np
 
 from torchcky.backends.numba.compiling import inline, lean_kernel, step
-from torchcky.backends.numba.vectors import multiply_add, peek, poke, store, total
-from torchcky.distributions.vectors import LANES, load, splat, without_overlap
+from torchcky.backends.numba.vectors import (
+    LANES,
+    load,
+    multiply_add,
+    peek,
+    poke,
+    splat,
+    store,
+    total,
+)
+from torchcky.distributions.vectors import without_overlap
 from torchcky.grammar.arrays import Floats
 
 Matrix = tuple[Floats, int, int, int]

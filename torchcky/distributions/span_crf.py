@@ -125,9 +125,9 @@ def _at_roots(chart: Tensor, lengths: Tensor) -> Tensor:
     return chart[torch.arange(len(chart), device=chart.device), 0, lengths - 1]
 
 
-def _kernels() -> Any:
+def _kernels(name: str) -> Any:
     """Imported late, as other devices have no use for Numba."""
-    return import_module("torchcky.distributions.span_kernels")
+    return import_module(f"torchcky.distributions.{name}_kernels")
 
 
 def _has_kernels(scores: Tensor) -> bool:
@@ -144,16 +144,16 @@ class _Spans:
     def label_sums(self, scores: Tensor) -> Any:
         """The pass that checks the scores also sums them, and that serves until they change."""
         if scores.is_inference():
-            return _kernels().sum_labels(scores, self.lengths)
+            return _kernels("label").sum_labels(scores, self.lengths)
         key = scores.data_ptr(), scores._version
         if key not in self._known:
-            self._known[key] = _kernels().sum_labels(scores, self.lengths)
+            self._known[key] = _kernels("label").sum_labels(scores, self.lengths)
         return self._known[key]
 
     def inside(self, inputs: Inputs, wanted: Sequence[bool]) -> tuple[Tensor, State]:
         (scores,) = inputs
         if _has_kernels(scores):
-            return _kernels().inside(self.label_sums(scores), self.lengths)
+            return _kernels("span").inside(self.label_sums(scores), self.lengths)
         chart = _inside_chart(scores, self.lengths)
         return _at_roots(chart, self.lengths), (chart,)
 
@@ -162,7 +162,7 @@ class _Spans:
     ) -> list[Tensor]:
         (scores,) = inputs
         if _has_kernels(scores):
-            return [_kernels().outside(scores, self.lengths, state, weights)]
+            return [_kernels("span").outside(scores, self.lengths, state, weights)]
         (chart,) = state
         weights = weights.masked_fill(_at_roots(chart, self.lengths) == -inf, 0)
         marginals = torch.zeros_like(chart)

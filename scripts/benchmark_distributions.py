@@ -5,7 +5,6 @@ memory is the rise of the peak resident size during a step, measured in a fresh 
 """
 
 import ctypes
-import multiprocessing
 import os
 import re
 import sys
@@ -20,6 +19,7 @@ from typing import Any
 
 import click
 import torch
+from measuring import in_new_process, print_header, print_row
 from torch import Tensor
 
 import torchcky
@@ -105,12 +105,11 @@ def extra_memory(task: str, side: str, threads: int) -> float:
 def measure_memory(task: str, side: str, threads: int) -> float:
     if not os.access("/proc/self/clear_refs", os.W_OK):
         return float("nan")
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(extra_memory, (task, side, threads))
+    return in_new_process(extra_memory, task, side, threads)
 
 
-def measure_times(task: str, repeats: int, clock: Callable[[], float]) -> dict[str, float]:
-    """Median milliseconds. The sides take turns, so that a noisy machine slows them alike."""
+def measure_times(task: str, repeats: int, clock: Callable[[], float]) -> dict[str, list[float]]:
+    """Milliseconds by round. The sides take turns, so that a noisy machine slows them alike."""
     steps, scores = sides(task), make_scores(task)
     ours, *others = (run(step, scores) for step in steps.values())
     for theirs in others:
@@ -121,7 +120,13 @@ def measure_times(task: str, repeats: int, clock: Callable[[], float]) -> dict[s
             began = clock()
             run(step, scores)
             times[side].append(1000 * (clock() - began))
-    return {side: median(values) for side, values in times.items()}
+    return times
+
+
+def beside_ours(figures: dict[str, float], side: str) -> str:
+    if side == "torchcky" or not figures["torchcky"]:
+        return f"{figures[side]:.1f}"
+    return f"{figures[side]:.1f} ({figures[side] / figures['torchcky']:.1f}x)"
 
 
 @click.command(help=__doc__)
@@ -133,14 +138,16 @@ def measure_times(task: str, repeats: int, clock: Callable[[], float]) -> dict[s
 def main(tasks: tuple[str, ...], repeats: int, threads: int, cpu_time: bool, memory: bool) -> None:
     torch.set_num_threads(threads)
     for task in tasks or TITLES:
-        click.echo(TITLES[task])
         times = measure_times(task, repeats, time.process_time if cpu_time else time.perf_counter)
-        sizes = {side: measure_memory(task, side, threads) for side in times} if memory else {}
-        for side, milliseconds in times.items():
-            line = f"  {side:<13}{milliseconds:9.1f} ms {milliseconds / times['torchcky']:6.1f}x"
-            if sizes:
-                line += f"{sizes[side]:9.1f} MB {sizes[side] / sizes['torchcky']:6.1f}x"
-            click.echo(line)
+        columns = {
+            "Least ms": {side: min(rounds) for side, rounds in times.items()},
+            "Median ms": {side: median(rounds) for side, rounds in times.items()},
+        }
+        if memory:
+            columns["Extra MB"] = {side: measure_memory(task, side, threads) for side in times}
+        print_header(TITLES[task], *columns)
+        for side in times:
+            print_row([side, *(beside_ours(column, side) for column in columns.values())])
 
 
 if __name__ == "__main__":

@@ -51,8 +51,8 @@ def test_flat_weights_go_back_into_their_blocks():
 def test_viterbi_equals_brute_force(seed, substates):
     model = random_latent(seed, most_substates=substates, zeros=0.3)
     sentences = random_sentences(seed, [3, 1, 4, 2])
-    found = search(model, ALL_LEVELS, decode="viterbi").best(sentences)
-    for sentence, (derivation, status) in zip(sentences, found, strict=True):
+    found = search(model, ALL_LEVELS, decode="viterbi").outcomes(sentences)
+    for sentence, (derivation, status, *_) in zip(sentences, found, strict=True):
         trees = all_trees(model, len(sentence))
         weights = tree_weights(model, 0, sentence, trees, np.max)
         assert status == "ok"
@@ -63,9 +63,9 @@ def test_viterbi_equals_brute_force(seed, substates):
 @pytest.mark.parametrize("seed", range(3))
 def test_viterbi_equals_exhaustive_search_of_the_flat_grammar(seed):
     model, sentences = random_latent(seed), random_sentences(seed, [7, 8, 9, 17, 19])
-    found = search(model, decode="viterbi").best(sentences)
+    found = search(model, decode="viterbi").outcomes(sentences)
     expected = [flat_score(flatten(model), sentence, "viterbi") for sentence in sentences]
-    assert [derivation.score for derivation, _ in found] == pytest.approx(expected, abs=1e-4)
+    assert [derivation.score for derivation, *_ in found] == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -100,8 +100,8 @@ def test_a_plain_grammar_keeps_its_exact_scores(seed):
     labels = ("S", "A", "A", "", "", "B", "A", "S")
     grammar = type(grammar)(**{**vars(grammar), "labels": labels})
     sentences = random_sentences(seed, [1, 2, 3, 6, 10])
-    found = search(grammar).best(sentences)
-    for sentence, (derivation, status) in zip(sentences, found, strict=True):
+    found = search(grammar).outcomes(sentences)
+    for sentence, (derivation, status, *_) in zip(sentences, found, strict=True):
         score = derivation.score if status == "ok" else -np.inf
         assert score == pytest.approx(flat_score(grammar, sentence, "viterbi"), abs=1e-4)
 
@@ -126,5 +126,5 @@ def test_a_split_start_symbol_mixes_its_substates(name):
     assert shares.sum() == pytest.approx(1, 1e-4)
     assert shares.min() > 0
     assert shares @ np.exp(parts) == pytest.approx(mixed, 1e-4, 0)
-    for derivation, _ in search(started).best(sentences):
+    for derivation, *_ in search(started).outcomes(sentences):
         assert started.labels[derivation.nodes[0, 0]] == name

@@ -86,10 +86,12 @@ def test_triton_equals_numba(triton_device, tall_tiles, monkeypatch):
 def test_the_whole_search_finds_numbas_trees(model, decode):
     sentences = [["unknown", "ko"], *random_sentences(0, [3, 1, 5, 4])]
     found, expected = (
-        CoarseToFine(model, Settings(decode=decode), Resources(device), name).best(sentences)
+        CoarseToFine(model, Settings(decode=decode), Resources(device), name).outcomes(sentences)
         for name, device in (("torch", DEVICE), ("numba", "cpu"))
     )
-    for (tree, status), (expected_tree, expected_status) in zip(found, expected, strict=True):
+    for (tree, status, *_), (expected_tree, expected_status, *_) in zip(
+        found, expected, strict=True
+    ):
         assert status == expected_status
         # Without substates, trees with the same rules in another order tie.
         arrange = list if isinstance(model, LatentGrammar) else sorted

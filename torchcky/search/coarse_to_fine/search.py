@@ -69,14 +69,6 @@ class CoarseToFine:
         """The coarsest level, which is quick to search for the fragments of a failed sentence."""
         return self._hierarchy.unsplit_grammar()
 
-    def best(
-        self,
-        sentences: Sequence[Sequence[str]],
-        tags: Sequence[Sequence[str | None]] | None = None,
-    ) -> list[tuple[Derivation, str]]:
-        """Each sentence's derivation over `labels`, and its status."""
-        return [(outcome.derivation, outcome.status) for outcome in self.outcomes(sentences, tags)]
-
     def outcomes(
         self,
         sentences: Sequence[Sequence[str]],

@@ -30,7 +30,7 @@ def unsplit_tables(hierarchy: Hierarchy) -> Tables:
     """Level 0, with at most one unary over a span. An item's row is `layer * symbols + symbol`."""
     level, rules = hierarchy.levels[0], hierarchy.rules
     with np.errstate(divide="ignore"):
-        weights = np.log(np.bincount(level.rules, level.probabilities, len(rules)))
+        weights = np.log(level.rule_totals(len(rules)))
     binary, tags, none = rules[:, 2] >= 0, np.flatnonzero(np.diff(level.columns)), np.zeros(0, int)
     # The search scores the words, so the lexicon only says which symbols are tags.
     lexicon = Lexicon(tags, (), offsets_of(none), none, np.zeros(0))

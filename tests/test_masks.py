@@ -67,3 +67,21 @@ def test_an_unknown_tag_is_ignored_with_a_warning():
 def test_brackets_outside_the_sentence_are_refused(brackets):
     with pytest.raises(ValueError, match="brackets"):
         masks.required_brackets([3], brackets)
+
+
+def test_masks_suit_scores_that_are_padded_past_the_longest_sentence():
+    spans = masks.required_brackets([4, 3], [[(1, 2)], []])
+    for mask in (spans, spans[..., None].expand(-1, -1, -1, 2)):
+        distribution = SpanCRF(torch.zeros(2, 7, 7, 2), [4, 3], mask=mask)
+        assert distribution.log_partition.exp().tolist() == pytest.approx([2 * 2**7, 2 * 2**5])
+
+
+@pytest.mark.parametrize("brackets", [[(0, 1)], [[(0.0, 1.0)]], [[(0, 1, "NP")]]])
+def test_brackets_of_another_form_are_refused(brackets):
+    with pytest.raises(ValueError, match=r"brackets\[0\] must be \[bracket, 2\]"):
+        masks.required_brackets([3], brackets)
+
+
+def test_masks_over_different_axes_do_not_combine():
+    with pytest.raises(ValueError, match=r"\[1, 1, 1, 2\] and \[1, 1, 1, 3\]"):
+        masks.combine(*(masks.given_tags([["a"]], list(names)) for names in ("ab", "abc")))

@@ -1,6 +1,7 @@
 """The stand-in for NLTK's `ViterbiParser`, against the original."""
 
 import math
+import pickle
 import random
 
 import nltk
@@ -99,3 +100,10 @@ def test_a_long_sentence_is_parsed_whole_and_keeps_its_log_probability():
     grammar = nltk.PCFG.fromstring("S -> 'ko' S [0.0625] | 'ko' [0.9375]")
     (tree,) = ViterbiParser(grammar).parse(["ko"] * 310)
     assert tree.logprob() == pytest.approx(309 * -4 + math.log2(0.9375))
+
+
+def test_it_can_be_pickled_after_use():
+    grammar, words = nltk.PCFG.fromstring("S -> 'a' S [0.5] | 'b' [0.5]"), ["a", "b"]
+    parser, expected = ViterbiParser(grammar), nltk.ViterbiParser(grammar).parse_all(words)
+    assert parser.parse_all(words) == expected
+    assert pickle.loads(pickle.dumps(parser)).parse_all(words) == expected

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+import pickle
 from collections import Counter
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from torch.testing import assert_close
 from tests.distributions.models import noise
 from tests.latent.models import random_latent
 from tests.support.grammars import random_grammar, random_sentences, reference_chart
-from torchcky import Parser, Tree
+from torchcky import Parser, Tree, masks
 from torchcky.grammar.flatten import flatten
 
 B = "S -> N V [1]\nN -> 'owls' [0.5] | 'mice' [0.5]\nV -> 'hunt' [1]"
@@ -274,3 +275,42 @@ def test_the_shipped_model_parses_and_gives_a_distribution():
         1, abs=1e-3
     )
     assert -8 < distribution.log_prob([parse.tree]).item() < 0
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_default_device_of_torch_changes_nothing(backend):
+    with torch.device("meta"):
+        parser = parser_of(B, backend=backend)
+        mask = masks.combine(
+            masks.required_brackets([2], [[(0, 1)]], parser),
+            masks.forbidden_brackets([2], [[]], parser),
+        )
+        distribution = parser(["owls hunt"], mask=mask)
+        (parse,) = parser.parse(["owls hunt"], count=True)
+        assert distribution.log_partition.item() == pytest.approx(HALF)
+        assert distribution.sample() == distribution.mbr == [parse.tree]
+        assert distribution.to_chart([parse.tree]).sum() == 3
+        assert parse.count == 1
+
+
+def test_a_device_may_be_named_as_its_tensors_name_it(monkeypatch):
+    parser = parser_of(B, device="cpu:0")
+    assert next(parser.parse(["owls hunt"], device=torch.device("cpu", 0))).status == "ok"
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    with pytest.raises(ValueError, match="device mps is not available"):
+        parser.parse([], device=torch.device("mps", 0))
+
+
+def test_a_distribution_that_has_been_used_can_be_pickled():
+    distribution = parser_of(B)(["owls hunt"])
+    (trees,) = distribution.topk(2)
+    restored = pickle.loads(pickle.dumps(distribution))
+    assert restored.argmax == trees
+    assert restored.log_partition.item() == pytest.approx(HALF)
+
+
+def test_a_path_for_a_grammar_and_tags_to_spare_are_refused():
+    with pytest.raises(TypeError, match=r"Parser\.load"):
+        Parser("owls.pcfg")
+    with pytest.raises(ValueError, match=r"tags must be \[sentence=1"):
+        parser_of(B).parse(["owls hunt"], tags=[["N", "V"]] * 2)

@@ -5,6 +5,7 @@ where a node may be. Given a `Parser`, each function returns [sentence, first, l
 tells the nodes that a tree shows from the helpers of binarisation.
 """
 
+import operator
 import warnings
 from collections.abc import Iterable, Sequence
 
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcky.distributions.brackets import Bracket, close_crossing
+from torchcky.grammar.arrays import Booleans
 from torchcky.parser import Parser
 
 __all__ = ["combine", "forbidden_brackets", "given_tags", "required_brackets"]
@@ -30,14 +32,14 @@ def required_brackets(
     """
     chosen = _mark(lengths, brackets)
     allowed = np.ones(chosen.shape, bool)
-    for row, first, last in chosen.nonzero().tolist():
+    for row, first, last in np.argwhere(chosen).tolist():
         close_crossing(allowed[row], (first, last))
-    mask = torch.from_numpy(allowed)
     if parser is None:
-        return mask
+        return torch.from_numpy(allowed)
     rules = parser._rules
     joins = np.isin(np.arange(rules.symbol_count), rules.grammar.binary[:, 0])
-    return mask[..., None] & ~(chosen[..., None] & torch.tensor(joins & (rules.symbol_labels < 0)))
+    stand_ins = chosen[..., None] & joins & (rules.symbol_labels < 0)
+    return torch.from_numpy(allowed[..., None] & ~stand_ins)
 
 
 def forbidden_brackets(
@@ -51,11 +53,12 @@ def forbidden_brackets(
     """
     chosen = _mark(lengths, brackets)
     if parser is None:
-        return ~chosen
+        return torch.from_numpy(~chosen)
     rules = parser._rules
-    mask = ~(chosen[..., None] & torch.tensor(rules.symbol_labels >= 0))
-    mask.diagonal(0, 1, 2)[:, rules.grammar.lexicon.tags.tolist()] = True
-    return mask
+    mask = ~(chosen[..., None] & (rules.symbol_labels >= 0))
+    words = np.arange(mask.shape[1])[:, None]
+    mask[:, words, words, rules.grammar.lexicon.tags] = True
+    return torch.from_numpy(mask)
 
 
 def given_tags(tags: Sequence[Sequence[str | None]], labels: Parser | Sequence[str]) -> Tensor:
@@ -88,13 +91,18 @@ def given_tags(tags: Sequence[Sequence[str | None]], labels: Parser | Sequence[s
 def combine(mask: Tensor, *others: Tensor) -> Tensor:
     """True where all the masks are. Those over spans alone apply to every label or symbol."""
     for other in others:
+        if any(1 != one != two != 1 for one, two in zip(mask.shape, other.shape, strict=False)):
+            raise ValueError(
+                "masks [sentence, first, last, label or symbol] must agree on the axes that they"
+                f" share, and {list(mask.shape)} and {list(other.shape)} do not"
+            )
         if mask.dim() < other.dim():
             mask = mask[..., None]
         mask = mask & (other[..., None] if other.dim() < mask.dim() else other).to(mask.device)
     return mask
 
 
-def _mark(lengths: Tensor | Sequence[int], brackets: Sequence[Iterable[Bracket]]) -> Tensor:
+def _mark(lengths: Tensor | Sequence[int], brackets: Sequence[Iterable[Bracket]]) -> Booleans:
     """[sentence, first, last]: True for the brackets."""
     sizes = [int(length) for length in lengths]
     if len(brackets) != len(sizes):
@@ -102,11 +110,15 @@ def _mark(lengths: Tensor | Sequence[int], brackets: Sequence[Iterable[Bracket]]
     size = max(sizes, default=0)
     chosen = np.zeros((len(sizes), size, size), bool)
     for row, (length, own) in enumerate(zip(sizes, brackets, strict=True)):
-        for first, last in own:
+        try:
+            pairs = [(operator.index(first), operator.index(last)) for first, last in own]
+        except (TypeError, ValueError):
+            raise ValueError(f"brackets[{row}] must be [bracket, 2] of whole numbers") from None
+        for first, last in pairs:
             if not 0 <= first <= last < length:
                 raise ValueError(
                     f"brackets[{row}] holds ({first}, {last}), which is not (first, last) within"
                     f" {length} words; the last word is included"
                 )
             chosen[row, first, last] = True
-    return torch.from_numpy(chosen)
+    return chosen

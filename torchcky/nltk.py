@@ -89,5 +89,9 @@ class ViterbiParser(ParserI):
         logprob = sum(factor.logprob() for factor in factors)
         return ProbabilisticTree(label, children, logprob=logprob)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For process pools. The engine holds locks and buffers, so a copy makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "_engine"}
+
     def __repr__(self) -> str:
         return f"<ViterbiParser for {self._grammar!r}>"

@@ -61,14 +61,16 @@ class Parser(nn.Module):
     def __init__(self, model: Grammar | LatentGrammar, **options: Any) -> None:
         """Use `load` or `from_nltk`."""
         super().__init__()
-        device = options.pop("device", "cpu")
+        if not isinstance(model, Grammar | LatentGrammar):
+            raise TypeError("use Parser.load(path) or Parser.from_nltk(grammar) to make a parser")
+        device = _device_name(options.pop("device", "cpu"))
         self._settings = _with_options(Settings(), options)
         if self._settings.start is not None:
             model = model.with_start(self._settings.start)
         self._trainable = Trainable(model)
         self._derived: Derived | None = None
         self._warned: set[str] = set()
-        device, _ = resolve(str(device), self._settings.backend)
+        device, _ = resolve(device, self._settings.backend)
         for name, weights in zip(_PARAMETERS, self._trainable.weights, strict=True):
             tensor = torch.tensor(weights, dtype=torch.get_default_dtype(), device=device)
             self.register_parameter(name, nn.Parameter(tensor, requires_grad=False))
@@ -117,6 +119,10 @@ class Parser(nn.Module):
         threads, beam_width, beam_margin, bound and step.
         """
         _refuse_string(sentences)
+        if isinstance(sentences, Sized) and isinstance(tags, Sized) and len(tags) != len(sentences):
+            raise ValueError(
+                f"tags must be [sentence={len(sentences)}, position], not {len(tags)} lists"
+            )
         settings = _with_options(self._settings, options)
         self._engine(settings)
         return self._parse_windows(sentences, tags, settings)
@@ -153,7 +159,7 @@ class Parser(nn.Module):
             tag_scores = rules.look_up(entries, lexicon)
         if mask is not None:
             sizes["symbol"] = rules.symbol_count
-            mask = arguments.read_mask(mask, binary.device, sizes, ["label", "symbol"])
+            mask = arguments.read_mask(mask, lengths, sizes, ["label", "symbol"])
             if 1 < mask.shape[-1] < rules.symbol_count:
                 scores = binary.new_zeros((), dtype=dtype) if span_scores is None else span_scores
                 span_scores, mask = torch.where(mask, scores, -inf), None
@@ -179,7 +185,10 @@ class Parser(nn.Module):
         from torchcky.search.iterative import threshold_mask
 
         _, entries, lengths = self._encode(sentences)
-        floors = torch.as_tensor(threshold, dtype=torch.float64, device="cpu").detach()
+        if isinstance(threshold, Tensor):
+            # It leaves its device before it widens, as mps has no float64.
+            threshold = threshold.detach().cpu()
+        floors = torch.as_tensor(threshold, dtype=torch.float64, device="cpu")
         arguments.check_shape("threshold", floors, ["sentence", ""], {"sentence": len(lengths)})
         if floors.isnan().any():
             raise ValueError("threshold [sentence] holds nan")
@@ -219,7 +228,7 @@ class Parser(nn.Module):
 
     def _machinery(self, derived: Derived) -> Machinery:
         settings, threads = self._settings, self._settings.threads or torch.get_num_threads()
-        device = str(self.binary_weights.device)
+        device = _device_name(self.binary_weights.device)
         resources = Resources(device, threads, settings.memory_on(device))
         if derived.machinery is None or derived.machinery.resources != resources:
             derived.machinery = Machinery(derived.grammar, self._rules, settings.backend, resources)
@@ -228,7 +237,7 @@ class Parser(nn.Module):
     @eager
     def _engine(self, settings: Settings) -> Engine:
         if settings.device == "auto":
-            settings = replace(settings, device=str(self.binary_weights.device))
+            settings = replace(settings, device=_device_name(self.binary_weights.device))
         derived = self._current()
         if settings not in derived.engines:
             if len(derived.engines) >= _KEPT_ENGINES:
@@ -279,8 +288,13 @@ def _with_options(settings: Settings, options: dict[str, Any]) -> Settings:
     if unknown := sorted(set(options) - set(known)):
         raise TypeError(f"unknown option {unknown[0]!r}: use {', '.join(known)}")
     if "device" in options:
-        options = options | {"device": str(options["device"])}
+        options = options | {"device": _device_name(options["device"])}
     return replace(settings, **options)
+
+
+def _device_name(device: str | torch.device) -> str:
+    """Tensors say that they are on "mps:0", and only CUDA devices go by number here."""
+    return {"cpu:0": "cpu", "mps:0": "mps"}.get(str(device), str(device))
 
 
 def _refuse_string(sentences: Iterable[Sentence]) -> None:

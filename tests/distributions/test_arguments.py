@@ -34,6 +34,9 @@ MISTAKES = {
     r"mask .*boolean": lambda: SpanCRF(SPANS, mask=SPANS),
     r"mask .*label=4": lambda: SpanCRF(SPANS, mask=SPANS[..., :2] == 0),
     r"labels .*label=4": lambda: SpanCRF(SPANS, labels="aabc"),
+    r"labels .*strings": lambda: SpanCRF(SPANS, labels=[1, 2, 3, 4]),
+    r"labels .*empty": lambda: SpanCRF(SPANS, labels=["", "a", "b", "c"]),
+    r"words .*strings": lambda: SpanCRF(SPANS, words=torch.ones(2, 3)),
     r"words .*\[3, 3\]": lambda: SpanCRF(SPANS, words=["a", "b"]),
     r"terms .*\[sentence, position, preterminal\]": lambda: DensePCFG(TERMS[0], RULES, ROOTS),
     r"terms .*nan at \[0, 2, 0\]": lambda: DensePCFG(holding(TERMS, math.nan, 0, 2), RULES, ROOTS),
@@ -71,6 +74,12 @@ def test_scores_that_change_before_the_first_result_are_read_again():
     distribution = SpanCRF(scores)
     scores += 1
     assert distribution.log_partition.item() == 3
+
+
+def test_a_result_that_is_changed_in_place_leaves_the_others_alone():
+    distribution = DensePCFG(TERMS.double(), RULES, ROOTS, [2, 2])
+    distribution.log_partition.div_(2)
+    assert distribution.log_prob([PAIR, PAIR]).tolist() == pytest.approx([math.log(1 / 4)] * 2)
 
 
 def test_trees_take_the_given_labels_and_words():

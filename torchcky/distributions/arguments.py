@@ -91,23 +91,32 @@ def read_span_scores(span_scores: Tensor, lengths: Tensor, sizes: Mapping[str, i
 
 
 def read_mask(
-    mask: Tensor, device: torch.device, sizes: Mapping[str, int], last_axes: Sequence[str]
+    mask: Tensor, lengths: Tensor, sizes: Mapping[str, int], last_axes: Sequence[str]
 ) -> Tensor:
-    """[sentence, first, last, any], with a last axis of 1 if it came without one."""
+    """[sentence, first, last, any], with a last axis of 1 if it came without one.
+
+    It may end with the longest sentence where the scores go on, as those of `masks` do.
+    """
     forms = [SPAN_AXES, *(f"{SPAN_AXES} {axis}" for axis in last_axes)]
     if isinstance(mask, Tensor) and mask.dim() == 4:
         mask = mask.squeeze(-1)
+    longest = int(lengths.max())
+    if isinstance(mask, Tensor) and mask.shape[1:3] == (longest, longest):
+        missing = sizes["last"] - longest
+        mask = torch.nn.functional.pad(mask, (0, 0) * (mask.dim() - 3) + (0, missing) * 2)
     form = check_shape("mask", mask, forms, sizes)
     if mask.dtype != torch.bool:
         raise ValueError(f"mask {_describe(form, {})} must be boolean, not {mask.dtype}")
-    return (mask[..., None] if form == SPAN_AXES else mask).to(device, copy=True)
+    return (mask[..., None] if form == SPAN_AXES else mask).to(lengths.device, copy=True)
 
 
 def read_labels(labels: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if labels is None:
         return tuple(map(str, range(count)))
-    if len(labels) != count or len(set(labels)) != count:
-        raise ValueError(f"labels must be [label={count}] distinct names")
+    # A node with the empty label would be taken for a helper, and left out of trees.
+    names = {label for label in labels if isinstance(label, str) and label}
+    if not len(labels) == len(names) == count:
+        raise ValueError(f"labels must be [label={count}] distinct strings, none of them empty")
     return tuple(labels)
 
 
@@ -117,6 +126,8 @@ def read_words(words: Sequence[Sequence[str]] | None, lengths: Tensor) -> list[S
         return [positions[:length] for length in lengths.tolist()]
     if [len(sentence) for sentence in words] != lengths.tolist():
         raise ValueError(f"words must be [sentence, position], of the lengths {lengths.tolist()}")
+    if not all(isinstance(word, str) for sentence in words for word in sentence):
+        raise ValueError("words [sentence, position] must be strings")
     return list(words)
 
 

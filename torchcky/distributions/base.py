@@ -55,7 +55,7 @@ class TreeDistribution(ABC):
     @eager
     def log_partition(self) -> Tensor:
         """[sentence]: the log of the summed weight of all trees."""
-        return self._once(self._log_partition).to(self._dtype)
+        return self._once(self._log_partition).to(self._dtype, copy=True)
 
     @property
     @eager
@@ -73,7 +73,7 @@ class TreeDistribution(ABC):
     @eager
     def max(self) -> Tensor:
         """[sentence]: the log weight of the best tree."""
-        return self._once(self._max).to(self._dtype)
+        return self._once(self._max).to(self._dtype, copy=True)
 
     @property
     @eager
@@ -130,7 +130,7 @@ class TreeDistribution(ABC):
         lists, nested = self._read_trees(trees)
         if nested:
             raise ValueError("trees must be [sentence]: one tree, or None, for each sentence")
-        chart = torch.zeros(self._chart_shape(), dtype=self._dtype)
+        chart = torch.zeros(self._chart_shape(), dtype=self._dtype, device="cpu")
         counts = chart.view(*chart.shape[:3], -1).numpy()
         for row, (nodes,) in enumerate(lists):
             for node in nodes:

@@ -67,7 +67,7 @@ class PCFG(TreeDistribution):
         dtype = arguments.working_type(terms, roots, span_scores, *rules)
         terms = terms.to(dtype).masked_fill(~within[..., None], -inf)
         if mask is not None:
-            allowed = arguments.read_mask(mask, terms.device, sizes, ["label"])
+            allowed = arguments.read_mask(mask, lengths, sizes, ["label"])
             scores = terms.new_zeros(()) if span_scores is None else span_scores
             span_scores = torch.where(allowed, scores, -inf)
         if span_scores is not None:

@@ -63,7 +63,7 @@ class SpanCRF(TreeDistribution):
             arguments.read_span_scores(span_scores, lengths, sizes)
         sizes["label"] = scores.shape[-1]
         if mask is not None:
-            allowed = arguments.read_mask(mask, scores.device, sizes, ["label"])
+            allowed = arguments.read_mask(mask, lengths, sizes, ["label"])
             scores = scores.masked_fill(~allowed, -inf)
         super().__init__(
             recurrence,

@@ -107,7 +107,9 @@ class GrammarDistribution(TreeDistribution):
         cut_off = inputs[0] is not None and cyclic_components(self._machinery.grammar)
         # One sentence at a time, as a chart over every symbol is large.
         for row, length in enumerate(self.lengths.tolist()):
-            (chart,) = torch.as_tensor(backend.chart(batch.select(np.array([row])), semiring))
+            (chart,) = torch.as_tensor(
+                backend.chart(batch.select(np.array([row])), semiring), device="cpu"
+            )
             yield SparseForest(
                 self._machinery,
                 to_numpy(chart),

@@ -34,6 +34,10 @@ class Machinery:
     _backends: dict[bool, Backend] = field(default_factory=dict)
     _k_best: dict[bool, KBest] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Backends hold locks and buffers, so a copy makes its own."""
+        return vars(self) | {"_backends": {}, "_k_best": {}}
+
     def backend(self, dtype: torch.dtype) -> Backend:
         double = dtype == torch.float64
         if double not in self._backends:

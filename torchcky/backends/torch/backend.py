@@ -78,7 +78,7 @@ class TorchBackend:
 
     def residues(self, batch: Batch, modulus: int) -> Integers:
         # Not every device multiplies 64-bit integers.
-        totals = torch.zeros(len(batch.lengths), dtype=torch.int64)
+        totals = torch.zeros(len(batch.lengths), dtype=torch.int64, device="cpu")
         return self._on_cpu._sum(batch, modulus, totals).numpy()
 
     def chart(self, batch: Batch, semiring: Semiring) -> Tensor:

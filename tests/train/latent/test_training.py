@@ -28,6 +28,7 @@ ODD_TREEBANKS = {
     "words like classes": ["(S (N UNK) (V UNK-LOWER) (N ko))"],
     "another script": ["(句 (名 猫) (動 走る))", "(句 (名 犬) (名 鳥) (動 見る))"],
     "a long chain": ["(A (B (C (D (E (N x) (V y))))))"],
+    "a label only inside a chain": ["(S (N x) (V y))", "(A (V y))"],
     "a wide node": ["(S " + "(N x) " * 40 + ")"],
 }
 

@@ -123,8 +123,9 @@ class Trainer:
         layout, substates = counts.layout, member.substates[:-1]
         weights = self._rules.estimate(counts, shares, np.arange(len(rules)), layout)
         blocks = [layout.view(weights, rule) for rule in range(len(rules))]
-        symbol_counts = np.bincount(self._treebank.nodes.symbols).astype(np.float32)
-        state_counts = shares[:-1] * symbol_counts[:, None]
+        # A symbol that is seen only inside unary chains has no node.
+        symbol_counts = np.bincount(self._treebank.nodes.symbols, minlength=len(substates))
+        state_counts = shares[:-1] * symbol_counts[:, None].astype(np.float32)
         thin_blocks(blocks, rules[:, 0], state_counts, self._schedule.least_count)
 
         def join(chosen: Integers) -> Floats:

@@ -97,7 +97,7 @@ def test_the_whole_search_finds_numbas_trees(model, decode):
         arrange = list if isinstance(model, LatentGrammar) else sorted
         assert arrange(tree.nodes.tolist()) == arrange(expected_tree.nodes.tolist())
         assert tree.score == pytest.approx(expected_tree.score, abs=1e-3)
-    assert any(len(tree.nodes) for tree, _ in found)
+    assert any(len(tree.nodes) for tree, *_ in found)
 
 
 def test_lack_of_memory_changes_no_forest():

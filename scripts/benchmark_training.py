@@ -9,74 +9,53 @@ Each time is the wall clock of a whole command, after ours has compiled its kern
 trainer needs over a quarter of an hour at the default size: --trees and --cycles shorten the run.
 """
 
-import argparse
-import json
 import shlex
-import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 
+import click
+from commands import ONE_THREAD, TORCHCKY, parameters_option, run, score_model, write_lines
+from measuring import EXISTING
+
 from torchcky.trees.brackets import read_trees
 
-COMMAND = (sys.executable, "-m", "torchcky")
-ONE_THREAD = ("--device", "cpu", "--threads", "1")
 WARMING_TREES = 20
 
 
-def run(command: Sequence[str | Path]) -> tuple[float, str]:
-    """The seconds that a command takes, and what it prints."""
-    started = time.perf_counter()
-    finished = subprocess.run(command, capture_output=True, text=True)
-    if finished.returncode:
-        sys.exit(finished.stderr or f"{command[0]} ended with status {finished.returncode}")
-    return time.perf_counter() - started, finished.stdout
-
-
-def write_lines(lines: Iterable[object], path: Path) -> Path:
-    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
-    return path
-
-
 def train(treebank: Path, cycles: int, model: Path) -> float:
-    return run([*COMMAND, "train", treebank, "--cycles", str(cycles), "-o", model, *ONE_THREAD])[0]
+    command = *TORCHCKY, "train", treebank, "--cycles", str(cycles), "-o", model
+    return run(*command, *ONE_THREAD).seconds
 
 
-def f1(model: Path, gold: Path, parameters: Path | None, folder: Path) -> float:
-    sentences = (" ".join(tree.leaves()) for tree in read_trees([gold]))
-    source, parses = write_lines(sentences, folder / "sentences"), folder / "parses"
-    run([*COMMAND, "parse", source, "-g", model, "-o", parses, *ONE_THREAD])
-    options = ["--param", str(parameters)] if parameters else []
-    return float(json.loads(run([*COMMAND, "eval", gold, parses, "--json", *options])[1])["f1"])
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("treebank", type=Path)
-    parser.add_argument("--trees", type=int, help="train on only this many")
-    parser.add_argument("--cycles", type=int, default=5)
-    parser.add_argument("--gold", type=Path, help="held-out trees, to score our grammar on")
-    parser.add_argument("--param", type=Path, help="an EVALB parameter file")
-    parser.add_argument("--peer", help="a command with {treebank}, {cycles} and {output} in it")
-    arguments = parser.parse_args()
-    trees = list(islice(read_trees([arguments.treebank]), arguments.trees))
+@click.command(help=__doc__)
+@click.argument("treebank", type=EXISTING)
+@click.option("--trees", "most", type=click.IntRange(min=1), help="Train on only this many.")
+@click.option("--cycles", default=5, show_default=True)
+@click.option("--gold", type=EXISTING, help="Held-out trees, to score our grammar on.")
+@parameters_option
+@click.option("--peer", help="A command with {treebank}, {cycles} and {output} in it.")
+def main(
+    treebank: Path,
+    most: int | None,
+    cycles: int,
+    gold: Path | None,
+    parameters: Path | None,
+    peer: str | None,
+) -> None:
+    trees = list(islice(read_trees([treebank]), most))
     with tempfile.TemporaryDirectory() as name:
         folder, model = Path(name), Path(name, "model.safetensors")
         train(write_lines(trees[:WARMING_TREES], folder / "few.ptb"), 1, model)
-        treebank = write_lines(trees, folder / "trees.ptb")
-        seconds = train(treebank, arguments.cycles, model)
-        print(f"{len(trees):,} trees, {arguments.cycles} cycles: {seconds:.1f} s", flush=True)
-        if arguments.gold:
-            print(f"F1: {f1(model, arguments.gold, arguments.param, folder):.2f}", flush=True)
-        if arguments.peer:
-            places = {"treebank": treebank, "cycles": arguments.cycles, "output": folder / "peer"}
-            peer_seconds, _ = run([word.format(**places) for word in shlex.split(arguments.peer)])
-            print(f"the peer: {peer_seconds:.1f} s, {peer_seconds / seconds:.1f} times as long")
+        chosen = write_lines(trees, folder / "trees.ptb")
+        seconds = train(chosen, cycles, model)
+        click.echo(f"{len(trees):,} trees, {cycles} cycles: {seconds:.1f} s")
+        if gold:
+            click.echo(f"F1: {score_model(model, gold, parameters)[0]:.2f}")
+        if peer:
+            places = {"treebank": chosen, "cycles": cycles, "output": folder / "peer"}
+            theirs = run(*(word.format(**places) for word in shlex.split(peer))).seconds
+            click.echo(f"the peer: {theirs:.1f} s, {theirs / seconds:.1f} times as long")
 
 
 if __name__ == "__main__":

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import click
 import numpy as np
+from measuring import EXISTING, sentences_in
 
 from torchcky.backends.choice import make_backend
 from torchcky.backends.device.tables import Tables, build_tables
 from torchcky.backends.protocol import Batch
-from torchcky.files.reading import read_lines
 from torchcky.formats.loading import load_model
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.grammar import Grammar
@@ -73,15 +73,15 @@ def count_work(grammar: Grammar, batch: Batch) -> dict[str, Floats]:
 
 
 @click.command(help=__doc__)
-@click.argument("grammar_path", type=click.Path(exists=True, path_type=Path))
-@click.argument("sentences_path", type=click.Path(exists=True, path_type=Path))
+@click.argument("grammar_path", type=EXISTING)
+@click.argument("sentences_path", type=EXISTING)
 @click.option("--bandwidth", default=1555e9, show_default=True, help="Bytes a second from memory.")
 @click.option("--rate", default=9.75e12, show_default=True, help="Float32 instructions a second.")
 def main(grammar_path: Path, sentences_path: Path, bandwidth: float, rate: float) -> None:
     grammar = load_model(grammar_path)
     if not isinstance(grammar, Grammar):
         raise click.UsageError("a latent grammar is not parsed exhaustively")
-    sentences = [tokens for line in read_lines(sentences_path) if (tokens := line.split())]
+    sentences = [line.split() for line in sentences_in(sentences_path)]
     work = count_work(grammar, Batch(*grammar.lexicon.encode(sentences)))
     work["total"] = operations, requested, distinct = np.sum(list(work.values()), axis=0)
     click.echo("| Kernel | Operations, M | Requested, MB | Distinct, MB |\n|---|--:|--:|--:|")

@@ -1,11 +1,11 @@
 """Trains the default English model, which checkpoints/README.md describes.
 
-    python scripts/train_english_model.py TRAIN.ptb CRAFT-TRAIN.ptb.gz -o english.safetensors
+    python scripts/train_english_model.py train.ptb craft-train.ptb.gz -o english.safetensors
 
-A run that is stopped resumes when it is started again with the same output.
+GENERAL holds GUM and MASC. A run that is stopped resumes when it is started again with the same
+output.
 """
 
-import argparse
 import subprocess
 import sys
 import tempfile
@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import click
 import numpy as np
 
 from torchcky.formats.loading import load_model, save_model
@@ -68,29 +69,29 @@ def round_member(member: Refinement) -> Refinement:
     return replace(member, binary_blocks=round_blocks(member.binary_blocks), lexicon=lexicon)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("general", type=Path, help="GUM and MASC: treebanks/train.ptb")
-    parser.add_argument("craft", type=Path, help="CRAFT: treebanks/craft-train.ptb.gz")
-    parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--cycles", default="5")
-    parser.add_argument("--grammars", default="6")
-    parser.add_argument("--threads", default="1")
-    arguments = parser.parse_args()
-
-    unrounded = Path(f"{arguments.output}.unrounded")
+@click.command(help=__doc__)
+@click.argument("general", type=click.Path(exists=True, path_type=Path))
+@click.argument("craft_path", metavar="CRAFT", type=click.Path(exists=True, path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), required=True)
+@click.option("--cycles", default="5", show_default=True)
+@click.option("--grammars", default="6", show_default=True)
+@click.option("--threads", default="1", show_default=True)
+def main(
+    general: Path, craft_path: Path, output: Path, cycles: str, grammars: str, threads: str
+) -> None:
+    unrounded = Path(f"{output}.unrounded")
     with tempfile.TemporaryDirectory() as folder:
-        craft = list(filter(is_clause, Treebanks([arguments.craft])))[::CRAFT_STEP]
+        craft = list(filter(is_clause, Treebanks([craft_path])))[::CRAFT_STEP]
         command = [sys.executable, "-m", "torchcky", "train", "-o", str(unrounded)]
-        command.append(write_trees(Treebanks([arguments.general]), Path(folder, "gum-masc.ptb")))
+        command.append(write_trees(Treebanks([general]), Path(folder, "gum-masc.ptb")))
         command.append(write_trees(craft, Path(folder, "craft-sample.ptb")))
-        command += ["--cycles", arguments.cycles, "--grammars", arguments.grammars]
-        command += ["--threads", arguments.threads, "--licence", LICENCE, "--credit", CREDIT]
+        command += ["--cycles", cycles, "--grammars", grammars]
+        command += ["--threads", threads, "--licence", LICENCE, "--credit", CREDIT]
         if status := subprocess.run(command).returncode:
             sys.exit(status)
     model = load_model(unrounded)
     assert isinstance(model, LatentGrammar)
-    save_model(replace(model, members=tuple(map(round_member, model.members))), arguments.output)
+    save_model(replace(model, members=tuple(map(round_member, model.members))), output)
     unrounded.unlink()
 
 

@@ -1,0 +1,65 @@
+"""What the benchmarks of whole commands share: running one, and scoring a model by F1."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+from measuring import EXISTING
+
+from torchcky.trees.brackets import read_trees
+
+TORCHCKY = (sys.executable, "-m", "torchcky")
+ONE_THREAD = ("--device", "cpu", "--threads", "1")
+
+parameters_option = click.option(
+    "--param", "parameters", type=EXISTING, help="An EVALB parameter file."
+)
+
+
+class Run(NamedTuple):
+    seconds: float
+    peak_megabytes: float
+    """A child's peak starts from that of this process, so run commands before any large work."""
+    output: bytes
+
+
+def run(*command: str | Path) -> Run:
+    """A command that fails ends the script, with its messages."""
+    started = time.perf_counter()
+    with (
+        tempfile.TemporaryFile() as messages,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=messages) as process,
+    ):
+        output = process.stdout.read() if process.stdout else b""
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            messages.seek(0)
+            sys.exit(messages.read().decode(errors="replace") or f"{command[0]} failed")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Run(time.perf_counter() - started, usage.ru_maxrss * unit / 1e6, output)
+
+
+def write_lines(lines: Iterable[object], path: Path) -> Path:
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+    return path
+
+
+def sentences_of(gold: Path) -> list[str]:
+    return [" ".join(tree.leaves()) for tree in read_trees([gold])]
+
+
+def score_model(model: Path, gold: Path, parameters: Path | None) -> tuple[float, Run]:
+    """The F1 of a model's parses on one thread, and the run that made them."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, parses = write_lines(sentences_of(gold), Path(folder, "in")), Path(folder, "out")
+        parsing = run(*TORCHCKY, "parse", source, "-g", model, "-o", parses, *ONE_THREAD)
+        options = ["--param", str(parameters)] if parameters else []
+        scoring = run(*TORCHCKY, "eval", gold, parses, "--json", *options)
+    return float(json.loads(scoring.output)["f1"]), parsing

@@ -10,11 +10,14 @@ from hypothesis import strategies as st
 from tests.support.grammars import random_grammar, random_sentences, reference_chart, rescore
 from torchcky.backends.choice import make_backend
 from torchcky.backends.numba.backend import NumbaBackend
+from torchcky.backends.numba.beam import chart as beam_chart
+from torchcky.backends.numba.beam import merit
 from torchcky.backends.numba.sparse import chart as sparse_chart
 from torchcky.backends.numba.sparse.fill import BY_WIDTH, LEFT_CORNER
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.errors import InputError
 from torchcky.grammar.lexicon import Lexicon
+from torchcky.search.beam import Beam
 from torchcky.search.bounds import Bounds
 from torchcky.search.engine import Engine
 from torchcky.search.iterative import threshold_mask
@@ -173,9 +176,22 @@ def test_approximate_searches_give_a_real_tree_whenever_there_is_one(grammar):
                 assert rescore(grammar, tree.nodes, tags) == pytest.approx(tree.score, abs=1e-4)
 
 
+@settings(max_examples=60)
+@given(grammars())
+def test_a_beam_without_limits_finds_the_best_score_by_itself(grammar):
+    batch, words = batch_of(grammar)
+    beam = Beam(NumbaBackend(grammar, Resources()), width=10**9, margin=1e9)
+    check_exact(grammar, beam.guess(batch), words)
+
+
 @pytest.mark.parametrize("method", ["iterative", "beam"])
-def test_lists_that_outgrow_their_memory_fall_back_on_the_dense_kernel(monkeypatch, method):
+@pytest.mark.parametrize("merit_entries", [0, 1000])
+def test_what_outgrows_its_memory_falls_back_on_the_dense_kernel(
+    monkeypatch, method, merit_entries
+):
     monkeypatch.setattr(sparse_chart, "_MOST_ENTRIES", 4)
+    monkeypatch.setattr(beam_chart, "_ENTRIES_A_WORD", 1)
+    monkeypatch.setattr(merit, "_MOST_ENTRIES", merit_entries)
     grammar = random_grammar(1, binary=30)
     batch, words = batch_of(grammar, (12, 9))
     check_exact(grammar, search(grammar, batch, search=method), words)

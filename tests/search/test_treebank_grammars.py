@@ -39,3 +39,15 @@ def test_exact_searches_agree_and_pruning_saves_edges(case):
         )
         edges[search] = sum(parse.edges for parse in parses)
     assert max(edges["iterative"], edges["astar"]) < 0.7 * edges["exhaustive"]
+
+
+def test_the_beam_finds_nearly_every_best_parse_among_few_edges(case):
+    grammar, sentences, expected = case
+    beam, whole = (
+        Engine(grammar, Settings(search=search)).parse(sentences)
+        for search in ("beam", "exhaustive")
+    )
+    gaps = [best - parse.logprob for best, parse in zip(expected["viterbi"], beam, strict=True)]
+    assert min(gaps) > -2e-3
+    assert sum(gap > 2e-3 for gap in gaps) <= 1
+    assert sum(parse.edges for parse in beam) < 0.2 * sum(parse.edges for parse in whole)

@@ -102,6 +102,7 @@ class Derivation(NamedTuple):
 
 
 NO_NODES: Integers = np.zeros((0, 2), np.int32)
+NO_TREE = Derivation(NO_NODES, -np.inf, 0)
 
 
 def as_derivations(

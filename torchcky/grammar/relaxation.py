@@ -10,38 +10,14 @@ the bound holds for any weights, and the refunds decide only how tight it is.
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.frequencies import RARE, frequencies
 from torchcky.grammar.grammar import Grammar
 
 # Measured on treebank grammars: the share of a hook's rarity that its return bears, and a constant
 # that keeps calls and returns about equal in number on the best path.
 _RETURN_SHARE = 0.75
 _BALANCE = 0.4
-_RARE = 1e-12
-_COUNTING_ROUNDS = 50
 _SETTLING_ROUNDS = 200
-
-
-def _expected_counts(grammar: Grammar) -> tuple[Floats, Floats]:
-    """How often a tree holds each symbol and each binary rule, were the weights normalised."""
-    size, lexicon = len(grammar.symbols), grammar.lexicon
-    tables = [
-        (grammar.binary[:, 0], grammar.binary_weights),
-        (grammar.unary[:, 0], grammar.unary_weights),
-        (lexicon.tags[lexicon.item_tags], lexicon.weights),
-    ]
-    masses = [np.exp(np.clip(weights, -50, 50)) for _, weights in tables]
-    totals = sum(
-        np.bincount(rows[0], mass, size) for rows, mass in zip(tables, masses, strict=True)
-    )
-    parents = np.concatenate([grammar.binary[:, 0], grammar.binary[:, 0], grammar.unary[:, 0]])
-    children = np.concatenate([grammar.binary[:, 1], grammar.binary[:, 2], grammar.unary[:, 1]])
-    shares = np.concatenate([masses[0], masses[0], masses[1]]) / np.asarray(totals)[parents]
-    root = (np.arange(size) == grammar.start).astype(np.float64)
-    counts = root
-    for _ in range(_COUNTING_ROUNDS):
-        counts = np.minimum(root + np.bincount(children, counts[parents] * shares, size), 1e6)
-    counts += _RARE
-    return counts, (counts[parents] * shares)[: len(grammar.binary)]
 
 
 def _settles(sources: Integers, targets: Integers, weights: Floats, size: int) -> bool:
@@ -62,8 +38,9 @@ def refunds(
 
     `hooks` [rule] is each binary rule's hook, and `returns` lists the hooks that are relaxed.
     """
-    counts, rule_counts = _expected_counts(grammar)
-    rarity = np.log(np.bincount(hooks, rule_counts, len(parents)) / counts[rights] + _RARE)
+    counts, chances, _ = frequencies(grammar)
+    rule_counts = counts[grammar.binary[:, 0]] * chances
+    rarity = np.log(np.bincount(hooks, rule_counts, len(parents)) / counts[rights] + RARE)
     found = _RETURN_SHARE * rarity + np.log(counts[rights] / counts[parents]) + _BALANCE
     sources = np.append(rights[returns], grammar.unary[:, 1])
     targets = np.append(parents[returns], grammar.unary[:, 0])

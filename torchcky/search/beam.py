@@ -1,38 +1,41 @@
-"""Beam search: each cell keeps its few best items by inside score plus outside bound."""
+"""Beam search: each cell keeps its few best items by a figure of merit."""
 
-import numpy as np
-
-from torchcky.backends.numba.sparse.passes import Group
-from torchcky.backends.protocol import NO_NODES, Batch, Derivation
-from torchcky.search.bounds import Bounds
-from torchcky.search.passes import after_pass, exhaust_overflows, unparsed
+from torchcky.backends.numba.arena import Arena
+from torchcky.backends.numba.backend import NumbaBackend, on_host
+from torchcky.backends.numba.beam.chart import chart_bytes
+from torchcky.backends.numba.beam.merit import make_merit
+from torchcky.backends.numba.beam.passes import beam_trees
+from torchcky.backends.numba.beam.tables import make_rules
+from torchcky.backends.protocol import NO_TREE, Batch, Derivation
+from torchcky.search.passes import exhaust, unparsed
 
 WIDTH = 30
-MARGIN = 6.5
-_WIDENINGS = (1, 1.6, 3)
-
-
-def beam_pass(group: Group, width: int = WIDTH, margin: float = MARGIN) -> list[Derivation]:
-    """Sentences for which the beam finds nothing go round again with a wider one, a few times."""
-    found = [Derivation(NO_NODES, -np.inf, 0)] * len(group.totals)
-    for factor in _WIDENINGS:
-        waiting = unparsed(found) & (group.totals > -np.inf)
-        if waiting.any():
-            floors = np.where(waiting, -np.inf, np.nan)
-            found = after_pass(found, group.parse(floors, margin * factor, int(width * factor**2)))
-    return found
+MARGIN = 9.0
+_GROUP = 64
 
 
 class Beam:
-    def __init__(self, bounds: Bounds, width: int | None, margin: float | None) -> None:
-        self._bounds, self._width, self._margin = bounds, width or WIDTH, margin or MARGIN
+    def __init__(
+        self, host: NumbaBackend, width: int | None = None, margin: float | None = None
+    ) -> None:
+        self._host, self._width, self._margin = host, width or WIDTH, margin or MARGIN
+        merit = make_merit(host.grammar)
+        self._tables = merit and (make_rules(host.grammar, host.viterbi_pass().table, merit), merit)
+
+    def guess(self, batch: Batch) -> list[Derivation]:
+        """The beam's own trees. It may find none where there is one."""
+        if self._tables is None:
+            return [NO_TREE] * len(batch.lengths)
+        rules, merit = self._tables
+
+        def run(group: Batch, _: Arena) -> list[Derivation]:
+            tag_scores = self._host.viterbi_pass().tag_scores(group)
+            return beam_trees(rules, merit, tag_scores, group.lengths, self._width, self._margin)
+
+        return self._host.scheduler.run_each(
+            on_host(batch), lambda _, size: chart_bytes(merit, size), run, _GROUP
+        )
 
     def __call__(self, batch: Batch) -> list[Derivation]:
-        def search(group: Group) -> list[Derivation]:
-            found = beam_pass(group, self._width, self._margin)
-            waiting = unparsed(found) & (group.totals > -np.inf)
-            if not waiting.any():
-                return found
-            return after_pass(found, group.parse(np.where(waiting, -np.inf, np.nan)))
-
-        return exhaust_overflows(self._bounds.host, batch, self._bounds.each_group(batch, search))
+        found = self.guess(batch)
+        return exhaust(self._host, batch, found, unparsed(found))

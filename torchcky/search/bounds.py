@@ -8,12 +8,13 @@ import numpy as np
 
 from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.backend import NumbaBackend, on_host
+from torchcky.backends.numba.scheduling import in_order
 from torchcky.backends.numba.sparse.context import context_summary
 from torchcky.backends.numba.sparse.passes import Group, group_bytes
 from torchcky.backends.numba.sparse.tables import make_rules
 from torchcky.backends.protocol import Batch, Threshold
 from torchcky.errors import InputError
-from torchcky.grammar.arrays import Floats
+from torchcky.grammar.arrays import Floats, Integers
 
 Result = TypeVar("Result")
 
@@ -41,11 +42,11 @@ class Bounds:
     def each_group(self, batch: Batch, work: Callable[[Group], list[Result]]) -> list[Result]:
         """Has `work` answer for the sentences of each group, and puts the answers in order."""
 
-        def run(group: Batch, arena: Arena) -> list[Result]:
-            return work(Group(self.viterbi, self.rules, group, arena))
+        def run(rows: Integers, arena: Arena) -> list[Result]:
+            return work(Group(self.viterbi, self.rules, batch, rows, arena))
 
-        needs = partial(group_bytes, self.viterbi, self.rules)
-        return self.host.scheduler.run_each(on_host(batch), needs, run)
+        batch, needs = on_host(batch), partial(group_bytes, self.viterbi, self.rules)
+        return in_order(self.host.scheduler.run_rows(batch.lengths, needs, run))
 
     def context(self, batch: Batch) -> Floats | None:
         """The context summary for a batch, if that is the kind."""

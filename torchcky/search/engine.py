@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Protocol
 
 from torchcky.backends.choice import resolve, usable_cores
-from torchcky.backends.protocol import NO_NODES, Derivation, Resources
+from torchcky.backends.protocol import NO_TREE, Resources
 from torchcky.errors import InputError
 from torchcky.grammar.checks import grammar_warnings
 from torchcky.grammar.grammar import Grammar
@@ -92,7 +92,7 @@ class Engine:
     def _empty(self) -> Answer:
         settings = self._settings
         return Answer(
-            Derivation(NO_NODES, -math.inf, 0),
+            NO_TREE,
             "empty",
             -math.inf if settings.inside else None,
             0 if settings.count else None,

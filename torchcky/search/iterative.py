@@ -7,16 +7,17 @@ tree's score is a threshold that cannot fail.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from torchcky.backends.numba.backend import NumbaBackend
 from torchcky.backends.numba.sparse.fill import BY_WIDTH, LOOKAHEAD
 from torchcky.backends.numba.sparse.passes import Group
-from torchcky.backends.protocol import NO_NODES, Backend, Batch, Derivation, Resources
+from torchcky.backends.protocol import NO_NODES, NO_TREE, Backend, Batch, Derivation, Resources
 from torchcky.grammar.arrays import Booleans, Floats
 from torchcky.grammar.grammar import Grammar
-from torchcky.search.beam import beam_pass
+from torchcky.search.beam import Beam
 from torchcky.search.bounds import Bounds, just_under
 from torchcky.search.passes import after_pass, exhaust_overflows, unparsed
 
@@ -31,7 +32,7 @@ Pass = Callable[[Floats], list[Derivation]]
 
 
 def _by_steps(parse: Pass, tops: Floats, possible: Booleans, step: float) -> list[Derivation]:
-    found = [Derivation(NO_NODES, -np.inf, 0)] * len(tops)
+    found = [NO_TREE] * len(tops)
     for passes in range(1, MOST_PASSES + 1):
         waiting = possible & unparsed(found)
         if not waiting.any():
@@ -47,65 +48,70 @@ def _by_steps(parse: Pass, tops: Floats, possible: Booleans, step: float) -> lis
     return found
 
 
-def _below_beam(parse: Pass, found: list[Derivation], possible: Booleans) -> list[Derivation]:
-    floors = just_under(np.array([tree.score for tree in found]))
-    return after_pass(found, parse(np.where(possible, floors, np.nan)))
-
-
 class Iterative:
     def __init__(self, backend: Backend, bounds: Bounds, step: float | None) -> None:
         self._backend, self._bounds = backend, bounds
         self._step = step or (PAPER_STEP if bounds.kind == "context" else None)
 
+    @cached_property
+    def _beam(self) -> Beam:
+        return Beam(self._bounds.host)
+
     def __call__(self, batch: Batch) -> list[Derivation]:
-        context = self._bounds.context(batch)
+        context, count = self._bounds.context(batch), len(batch.lengths)
+        guesses = [NO_TREE] * count if self._step else self._beam.guess(batch)
         if isinstance(self._backend, NumbaBackend):
-            found = self._bounds.each_group(batch, lambda group: self._on_host(group, context))
+            found = self._bounds.each_group(
+                batch, lambda group: self._on_host(group, guesses, context)
+            )
         else:
-            count = max(_DEVICE_WORDS // batch.entries.shape[1], 1)
-            parts = np.split(np.arange(len(batch.lengths)), range(count, len(batch.lengths), count))
-            found = [
-                tree for rows in parts for tree in self._on_device(batch.select(rows), context)
-            ]
+            size = max(_DEVICE_WORDS // batch.entries.shape[1], 1)
+            found = []
+            for rows in np.split(np.arange(count), range(size, count, size)):
+                found += self._on_device(
+                    batch.select(rows), [guesses[row] for row in rows], context
+                )
         return exhaust_overflows(self._backend, batch, found)
 
-    def _tops(self, totals: Floats, context: Floats | None) -> Floats:
-        """The paper begins at 0, which is too low only if weights exceed 1."""
-        tops = totals if context is None else np.maximum(totals, 0)
-        return np.where(totals > -np.inf, tops, 0).astype(np.float64)
-
-    def _on_host(self, group: Group, context: Floats | None) -> list[Derivation]:
-        def parse(floors: Floats) -> list[Derivation]:
-            order = LOOKAHEAD if context is None else BY_WIDTH
-            return group.parse(floors, order=order, context=context)
-
-        possible = group.totals > -np.inf
+    def _search(
+        self, parse: Pass, totals: Floats, guesses: list[Derivation], context: Floats | None
+    ) -> list[Derivation]:
+        """`totals` [sentence] bound the best trees from above."""
+        possible = totals > -np.inf
         if self._step is None:
-            return _below_beam(parse, beam_pass(group), possible)
-        return _by_steps(parse, self._tops(group.totals, context), possible, self._step)
+            floors = just_under(np.array([tree.score for tree in guesses]))
+            return after_pass(guesses, parse(np.where(possible, floors, np.nan)))
+        # The paper begins at 0, which is too low only if weights exceed 1.
+        tops = totals if context is None else np.maximum(totals, 0)
+        return _by_steps(
+            parse, np.where(possible, tops, 0).astype(np.float64), possible, self._step
+        )
 
-    def _on_device(self, batch: Batch, context: Floats | None) -> list[Derivation]:
-        """The host works out the bounds and the beam; the backend applies the threshold."""
+    def _on_host(
+        self, group: Group, guesses: list[Derivation], context: Floats | None
+    ) -> list[Derivation]:
+        order = LOOKAHEAD if context is None else BY_WIDTH
+        parse = partial(group.parse, order=order, context=context)
+        return self._search(parse, group.totals, [guesses[row] for row in group.rows], context)
+
+    def _on_device(
+        self, batch: Batch, guesses: list[Derivation], context: Floats | None
+    ) -> list[Derivation]:
+        """The host works out the bounds; the backend applies the threshold."""
         totals = np.array(self._bounds.each_group(batch, lambda group: list(group.totals)))
         threshold = self._bounds.threshold(batch, totals)
 
         def parse(floors: Floats) -> list[Derivation]:
-            found, rows = (
-                [Derivation(NO_NODES, -np.inf, 0)] * len(floors),
-                np.flatnonzero(floors < np.inf),
-            )
+            found, rows = [NO_TREE] * len(floors), np.flatnonzero(floors < np.inf)
             # Items that have no way to the root have a bound of -inf, which must not pass.
             finite = np.maximum(floors, np.finfo(np.float32).min).astype(np.float32)
             pruned = replace(batch, threshold=replace(threshold, floors=finite)).select(rows)
-            for row, tree in zip(
-                rows, self._backend.viterbi(pruned) if len(rows) else [], strict=True
-            ):
+            trees = self._backend.viterbi(pruned) if len(rows) else []
+            for row, tree in zip(rows, trees, strict=True):
                 found[row] = tree
             return found
 
-        if self._step is None:
-            return _below_beam(parse, self._bounds.each_group(batch, beam_pass), totals > -np.inf)
-        return _by_steps(parse, self._tops(totals, context), totals > -np.inf, self._step)
+        return self._search(parse, totals, guesses, context)
 
 
 def threshold_mask(

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from torchcky.backends.numba.threads import run_parallel
-from torchcky.backends.protocol import NO_NODES, Derivation, Resources
+from torchcky.backends.protocol import NO_TREE, Resources
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.restriction import Restrictor
 from torchcky.search.methods import check_search
@@ -64,7 +64,7 @@ class LargeSolver:
             given = tags[row] if tags else None
             grammar = self._restrict(sentences[row], given)
             if len(sentences[row]) > longest_within(grammar, memory):
-                return Answer(Derivation(NO_NODES, -np.inf, 0), "too_long")
+                return Answer(NO_TREE, "too_long")
             own = replace(resources, threads=1, max_memory=memory)
             solver = PlainSolver(grammar, self._settings, own, self._backend_name)
             (answer,) = solver.solve([sentences[row]], None if given is None else [given], extras)

@@ -30,9 +30,9 @@ def make_search(backend: Backend, host: Callable[[], NumbaBackend], settings: Se
     # Only these need the sparse kernels, so the default starts without them.
     from torchcky.search import agenda, beam, bounds, iterative
 
+    if settings.search == "beam":
+        return beam.Beam(host(), settings.beam_width, settings.beam_margin)
     outside = bounds.Bounds(host(), settings.bound, settings.memory_on("cpu"))
     if settings.search == "iterative":
         return iterative.Iterative(backend, outside, settings.step)
-    if settings.search == "beam":
-        return beam.Beam(outside, settings.beam_width, settings.beam_margin)
     return agenda.Agenda(outside, 0.0 if settings.search == "astar" else agenda.GREED)

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchcky.backends.choice import make_backend
 from torchcky.backends.numba.backend import NumbaBackend
-from torchcky.backends.protocol import NO_NODES, Backend, Batch, Derivation, Resources
+from torchcky.backends.protocol import NO_TREE, Backend, Batch, Derivation, Resources
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.closure import check_cycles
 from torchcky.grammar.grammar import HELPER, Grammar
@@ -107,7 +107,7 @@ class PlainSolver:
         batch = self.encode(sentences, tags)
         if extras and self._settings.kbest:
             ranked = self.ranked(batch)
-            best = [trees[0] if trees else Derivation(NO_NODES, -np.inf, 0) for trees in ranked]
+            best = [trees[0] if trees else NO_TREE for trees in ranked]
             answers = [
                 Answer(tree, "ok", ranked=trees) for tree, trees in zip(best, ranked, strict=True)
             ]

@@ -10,7 +10,7 @@ import numpy as np
 from torchcky.backends.numba.backend import NumbaBackend
 from torchcky.backends.numba.rounded.passes import RoundedPass, can_round
 from torchcky.backends.numba.vectors import LANES
-from torchcky.backends.protocol import NO_NODES, Batch, Derivation
+from torchcky.backends.protocol import NO_TREE, Batch, Derivation
 from torchcky.search.passes import exhaust, unparsed
 
 SCALES = ((64, 128.0), (128, 64.0))
@@ -24,7 +24,7 @@ class Rounded:
         self._pass = cache(partial(RoundedPass, host.viterbi_pass()))
 
     def __call__(self, batch: Batch) -> list[Derivation]:
-        found, shortest = [Derivation(NO_NODES, -np.inf, 0)] * len(batch.lengths), 0
+        found, shortest = [NO_TREE] * len(batch.lengths), 0
         for longest, scale in self._scales:
             rows = np.flatnonzero((batch.lengths > shortest) & (batch.lengths <= longest))
             shortest = longest

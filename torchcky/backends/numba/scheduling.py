@@ -17,6 +17,13 @@ from torchcky.grammar.arrays import Integers
 Result = TypeVar("Result")
 
 
+def in_order(groups: list[tuple[Integers, list[Result]]]) -> list[Result]:
+    """From each group's rows and their results to the results in the order of the rows."""
+    results = [result for _, found in groups for result in found]
+    rows = np.concatenate([np.zeros(0, np.int64), *(rows for rows, _ in groups)])
+    return [results[place] for place in np.argsort(rows).tolist()]
+
+
 class Scheduler:
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
@@ -42,11 +49,11 @@ class Scheduler:
                 rows = rows[count:]
         return groups
 
-    def run(
+    def run_rows(
         self,
-        batch: Batch,
+        lengths: Integers,
         needs: Callable[[int, int], int],
-        work: Callable[[Batch, Arena], Result],
+        work: Callable[[Integers, Arena], Result],
         most: int = LANES,
     ) -> list[tuple[Integers, Result]]:
         """Each group's rows and result. `needs` gives the bytes for so many sentences of a size."""
@@ -56,20 +63,32 @@ class Scheduler:
                 arena = self._arenas.get_nowait()
             except Empty:
                 arena = Arena()
-            result = work(batch.select(rows), arena)
+            result = work(rows, arena)
             if arena.size <= self._share:
                 self._arenas.put(arena)
             return rows, result
 
-        groups = self._groups(batch.lengths, needs, most)
+        groups = self._groups(lengths, needs, most)
         large = 0
-        while large < len(groups) and needs(1, int(batch.lengths[groups[large][0]])) > self._share:
+        while large < len(groups) and needs(1, int(lengths[groups[large][0]])) > self._share:
             large += 1
         if large:
             # These take the whole budget, one after another.
             self._arenas = SimpleQueue()
         results = [run_group(rows) for rows in groups[:large]]
         return results + run_parallel(run_group, groups[large:], self._resources.threads)
+
+    def run(
+        self,
+        batch: Batch,
+        needs: Callable[[int, int], int],
+        work: Callable[[Batch, Arena], Result],
+        most: int = LANES,
+    ) -> list[tuple[Integers, Result]]:
+        """As `run_rows`, for work that takes its part of a batch."""
+        return self.run_rows(
+            batch.lengths, needs, lambda rows, arena: work(batch.select(rows), arena), most
+        )
 
     def run_each(
         self,
@@ -79,7 +98,4 @@ class Scheduler:
         most: int = LANES,
     ) -> list[Result]:
         """As `run`, for work that has a result for each sentence; in the order of the batch."""
-        groups = self.run(batch, needs, work, most)
-        results = [result for _, found in groups for result in found]
-        rows = np.concatenate([np.zeros(0, np.int64), *(rows for rows, _ in groups)])
-        return [results[place] for place in np.argsort(rows).tolist()]
+        return in_order(self.run(batch, needs, work, most))

@@ -107,21 +107,6 @@ def climb(
 
 
 @step
-def narrow(chart: SparseChart, cut: Cut, count: int, most: int) -> int:
-    """Keeps the `most` best by score plus bound: a partial selection sort that drops the rest."""
-    while count > most:
-        worst, lowest = 0, np.float32(np.inf)
-        for place in range(count):
-            symbol = peek(chart.live, place)
-            merit = peek(chart.scores, symbol) + peek(cut.bounds, cut.row + symbol)
-            if merit <= lowest:
-                worst, lowest = place, merit
-        count -= 1
-        chart.scores[chart.live[worst]], chart.live[worst] = -np.inf, chart.live[count]
-    return count
-
-
-@step
 def finish(chart: SparseChart, rules: Rules, span: int, end: int, floor: float, count: int) -> None:
     """Stores the live items and folds them into the hooks that are worth more than `floor`."""
     item, row, slot_count = chart.counts[ITEMS], row_at(chart, end), len(rules.slot_hooks) - 1

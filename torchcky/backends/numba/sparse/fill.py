@@ -26,19 +26,12 @@ from torchcky.grammar.arrays import Floats, Integers
 
 LOOKAHEAD, BY_WIDTH, LEFT_CORNER = range(3)
 
-_HOOK_MARGIN = 1.3
-"""A hook's merit is a rougher guess than an item's, so its margin is this much wider."""
-
 
 class Pruning(NamedTuple):
     order: int
     """LOOKAHEAD fills rows from the last, under the relaxation; the others use `context`."""
     floors: Floats
     """[sentence]: no item is kept whose bound is at or under this. NaN skips the sentence."""
-    margin: float
-    """With LOOKAHEAD, nor one that is so far under the best item that begins at the same word."""
-    most: int
-    """With LOOKAHEAD, at most so many items a cell."""
     calls: Floats
     """[sentence, position, slot], from `Prefixes`."""
     entries: Floats
@@ -65,7 +58,6 @@ def _fill_cell(
     words: Floats,
     span: tuple[int, int],
     hook_floor: float,
-    most: int,
 ) -> None:
     first, width = span
     if width == 1:
@@ -73,7 +65,7 @@ def _fill_cell(
     else:
         count = cells.cross(chart, rules, cut, words, first, width)
     place = span_at(chart, first, width)
-    count = cells.narrow(chart, cut, cells.climb(chart, rules, member_of, cut, place, count), most)
+    count = cells.climb(chart, rules, member_of, cut, place, count)
     cells.finish(chart, rules, place, first + width, hook_floor, count)
     if width == 1:
         cells.keep_words(chart, rules, words, first)
@@ -91,26 +83,20 @@ def _fill_with_lookahead(
     length, floor = len(words), pruning.floors[sentence]
     lookahead.end_sentence(chart, rules, length)
     for first in range(length - 1, -1, -1):
-        best, following = np.float32(-np.inf), row_at(chart, first + 1)
-        for tag in range(len(rules.tags)):
-            best = max(best, words[first, tag] + chart.after[following + rules.tags[tag]])
         entry = pruning.entries[sentence, first]
-        least = np.float32(max(floor - entry, best - pruning.margin) if entry > -np.inf else np.inf)
+        least = np.float32(floor - entry if entry > -np.inf else np.inf)
         for width in range(1, length - first + 1):
             cut = Cut(chart.after, row_at(chart, first + width), least)
-            _fill_cell(chart, rules, member_of, cut, words, (first, width), least, pruning.most)
+            _fill_cell(chart, rules, member_of, cut, words, (first, width), least)
             if not _has_room(chart, rules):
                 return False
         if first:
-            calls, least = pruning.calls[sentence, first], floor
+            calls = pruning.calls[sentence, first]
             lookahead.begin_position(chart, rules, first)
             lookahead.see_word(chart, rules, words, first)
             lookahead.see_row(chart, rules, first, length)
-            if pruning.margin < np.inf:
-                best = lookahead.best_outlook(chart, rules, calls)
-                least = np.float32(max(floor, best - _HOOK_MARGIN * pruning.margin))
             endings = lookahead.endings_of(words, first - 1)
-            count = lookahead.list_uses(chart, rules, first, calls, least, endings)
+            count = lookahead.list_uses(chart, rules, first, calls, floor, endings)
             lookahead.descend(chart, rules, first, count)
     return True
 
@@ -142,9 +128,7 @@ def _fill_with_context(
             )
             row = (first * len(context) + length - first - width) * rules.symbol_count
             cut = Cut(context.reshape(-1), row if len(context) > 1 else 0, pruning.floors[sentence])
-            _fill_cell(
-                chart, rules, member_of, cut, words, (first, width), never, rules.symbol_count
-            )
+            _fill_cell(chart, rules, member_of, cut, words, (first, width), never)
             if not _has_room(chart, rules):
                 return False
     return True

@@ -21,7 +21,6 @@ from torchcky.backends.numba.sparse.tables import SHORT, Rules
 from torchcky.backends.numba.vectors import (
     LANES,
     lanes_above,
-    largest,
     loader,
     lowest_bit,
     maximum,
@@ -116,20 +115,6 @@ def see_row(chart: SparseChart, rules: Rules, position: int, length: int) -> Non
                 ):
                     offer = _load(chart.closings, closings + hook) + score
                     store(chart.outlooks, hook, maximum(offer, _load(chart.outlooks, hook)))
-
-
-@step
-def best_outlook(chart: SparseChart, rules: Rules, calls: Floats) -> float:
-    """The best path through any hook at the position at hand. `calls` is [slot]."""
-    best = _splat(chart.outlooks, -np.inf)
-    for slot in range(len(calls)):
-        if calls[slot] > -np.inf:
-            for hook in range(
-                peek(rules.slot_hooks, slot), peek(rules.slot_hooks, slot + 1), SHORT
-            ):
-                path = _load(chart.outlooks, hook) + _load(rules.refunds, hook) + calls[slot]
-                best = maximum(best, path)
-    return largest(best)
 
 
 @step

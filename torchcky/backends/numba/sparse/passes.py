@@ -10,7 +10,7 @@ from torchcky.backends.numba.sparse.prefixes import Prefixes, fill_prefixes
 from torchcky.backends.numba.sparse.tables import Rules
 from torchcky.backends.numba.vectors import LANES, aligned_empty
 from torchcky.backends.protocol import Batch, Derivation, as_derivations
-from torchcky.grammar.arrays import Floats
+from torchcky.grammar.arrays import Floats, Integers
 
 
 def group_bytes(viterbi: ViterbiPass, rules: Rules, sentence_count: int, size: int) -> int:
@@ -21,8 +21,10 @@ def group_bytes(viterbi: ViterbiPass, rules: Rules, sentence_count: int, size: i
 class Group:
     """Some sentences with the relaxation's forward pass done, ready for any number of passes."""
 
-    def __init__(self, viterbi: ViterbiPass, rules: Rules, batch: Batch, arena: Arena) -> None:
-        self._viterbi, self.rules = viterbi, rules
+    def __init__(
+        self, viterbi: ViterbiPass, rules: Rules, whole: Batch, rows: Integers, arena: Arena
+    ) -> None:
+        self._viterbi, self.rules, self.rows, batch = viterbi, rules, rows, whole.select(rows)
         self.tag_scores = viterbi.tag_scores(batch)
         self.inputs = viterbi.inputs(batch, self.tag_scores)
         count, size, tag_count = self.tag_scores.shape
@@ -43,25 +45,13 @@ class Group:
     def parse(
         self,
         floors: Floats,
-        margin: float = np.inf,
-        most: int | None = None,
         order: int = LOOKAHEAD,
         context: Floats | None = None,
     ) -> list[Derivation]:
         """One pass under a `Pruning`. Where `edges` is `OVERFLOW`, the pass was given up."""
-        symbol_count = self.rules.symbol_count
         if context is None:
-            context = np.zeros((1, 1, symbol_count), np.float32)
-        most = min(most or symbol_count, symbol_count)
-        pruning = Pruning(
-            order,
-            floors.astype(np.float32),
-            float(margin),
-            most,
-            self._calls,
-            self.entries,
-            context,
-        )
+            context = np.zeros((1, 1, self.rules.symbol_count), np.float32)
+        pruning = Pruning(order, floors.astype(np.float32), self._calls, self.entries, context)
         found = parse_group(
             *(self._chart, self.rules, self.inputs, pruning),
             *(self._viterbi.expansions, self._viterbi.unary, self.tag_scores),

@@ -1,0 +1,1 @@
+"""Beam search from left to right, whose work is in proportion to the items that it keeps."""

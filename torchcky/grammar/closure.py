@@ -10,20 +10,18 @@ enough. With them each node of a chain meets its own gate, so the table holds th
 """
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-from torchcky.errors import InputError
-from torchcky.grammar.arrays import Floats, Integers, group_by, offsets_of
+from torchcky.grammar.arrays import Floats, Integers, expand_runs, group_by, offsets_of
+from torchcky.grammar.cycles import Semiring as Semiring
+from torchcky.grammar.cycles import check_cycles as check_cycles
+from torchcky.grammar.cycles import closed_component, links_within, live_rules, parents_in_order
+from torchcky.grammar.cycles import cyclic_components as cyclic_components
 from torchcky.grammar.grammar import Grammar
-
-Semiring = Literal["viterbi", "inside"]
 
 _NEGLIGIBLE = 1e-14
 _MOST_ROUNDS = 5000
-_LARGEST_CYCLE = 3000
-_TRIMMING_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,184 +38,100 @@ class UnaryTable:
     """The symbols strictly between parent and child on the best chain, from the top down."""
 
 
-def _live_rules(grammar: Grammar) -> tuple[Integers, Floats]:
-    live = grammar.unary_weights > -np.inf
-    return grammar.unary[live], grammar.unary_weights[live]
+def _without_paths(
+    parents: Integers, children: Integers, weights: Floats, rounds: int
+) -> UnaryTable:
+    no_paths = np.zeros(len(parents) + 1, np.int64), np.zeros(0, np.int32)
+    return UnaryTable(
+        parents.astype(np.int32), children.astype(np.int32), weights, rounds, *no_paths
+    )
 
 
-def _components(edges: Integers, node_count: int) -> list[list[int]]:
-    """Strongly connected components of the nodes on `edges` [edge, 2], those pointed to first."""
-    order, offsets = group_by(edges[:, 0], node_count)
-    targets, ends, cursor = edges[order, 1].tolist(), offsets[1:].tolist(), offsets[:-1].tolist()
-    visited: dict[int, int] = {}
-    lowest: dict[int, int] = {}
-    waiting: list[int] = []
-    found: list[list[int]] = []
-    # Tarjan's algorithm with its own stack, as chains can be deeper than Python's.
-    for root in np.unique(edges).tolist():
-        path = [] if root in visited else [root]
-        while path:
-            node = path[-1]
-            if node not in visited:
-                visited[node] = lowest[node] = len(waiting)
-                waiting.append(node)
-            if cursor[node] < ends[node]:
-                target = targets[cursor[node]]
-                if target not in visited:
-                    path.append(target)
-                    continue
-                lowest[node] = min(lowest[node], lowest.get(target, node_count))
-                cursor[node] += 1
-                continue
-            path.pop()
-            if lowest[node] == visited[node]:
-                found.append(sorted(waiting[visited[node] :]))
-                del waiting[visited[node] :]
-                for member in found[-1]:
-                    del lowest[member]
-    return found
+def _best_links(grammar: Grammar) -> tuple[Integers, Floats, Integers]:
+    """The best chains: `top * symbols + foot`, ascending; weights; the symbols under the tops.
 
-
-def cyclic_components(grammar: Grammar) -> list[list[int]]:
-    """The sets of symbols that can rewrite as each other, and so as themselves."""
-    rules, _ = _live_rules(grammar)
-    # Most rules plainly lie on no cycle, and dropping those is far quicker than a search.
-    for _ in range(_TRIMMING_ROUNDS):
-        rules = rules[np.isin(rules[:, 0], rules[:, 1]) & np.isin(rules[:, 1], rules[:, 0])]
-    loops = set(rules[rules[:, 0] == rules[:, 1], 0].tolist())
-    found = _components(rules, len(grammar.symbols))
-    return [members for members in found if len(members) > 1 or members[0] in loops]
-
-
-def _parents_in_order(grammar: Grammar) -> list[tuple[list[int], bool]]:
-    """The parents of unary rules, children first: each alone, or with the others of its cycle."""
-    rules, _ = _live_rules(grammar)
-    cycles = {members[0]: members for members in cyclic_components(grammar)}
-    leaders = np.arange(len(grammar.symbols))
-    for leader, members in cycles.items():
-        leaders[members] = leader
-    parents, children = leaders[rules].T
-    heights = np.zeros(len(leaders), np.int64)
-    while (low := (heights[parents] <= heights[children]) & (parents != children)).any():
-        np.maximum.at(heights, parents[low], heights[children[low]] + 1)
-    parents = np.unique(parents)
-    order = parents[np.argsort(heights[parents], kind="stable")].tolist()
-    return [(cycles.get(parent, [parent]), parent in cycles) for parent in order]
-
-
-def _within(grammar: Grammar, members: list[int]) -> Floats:
-    """Log weights [member, member] of the unary rules inside one component."""
-    if len(members) > _LARGEST_CYCLE:
-        raise InputError(f"over {_LARGEST_CYCLE} symbols lie on one cycle of unary rules")
-    rules, weights = _live_rules(grammar)
-    inner = np.isin(rules, members).all(axis=1)
-    matrix = np.full((len(members), len(members)), -np.inf)
-    matrix[tuple(np.searchsorted(members, rules[inner]).T)] = weights[inner]
-    return matrix
-
-
-def _star(matrix: Floats, semiring: Semiring) -> tuple[Floats, Integers] | None:
-    """Closes a log matrix over chains of one link or more, with the first step of each best one.
-
-    This is Lehmann's generalisation of Floyd-Warshall. None means that the chains diverge.
+    Each round puts one more rule on top of the chains that the last one improved.
     """
-    closed = matrix.copy()
-    steps = np.tile(np.arange(len(matrix)), (len(matrix), 1))
-    for middle in range(len(matrix)):
-        loop = closed[middle, middle]
-        through = closed[:, middle, None] + closed[middle]
-        if semiring == "viterbi":
-            if loop > 1e-9:
-                return None
-            # The margin keeps rounding from sending a best chain round a cycle of weight 1.
-            better = through > closed + 1e-8
-            closed = np.where(better, through, closed)
-            steps = np.where(better, steps[:, middle, None], steps)
-        else:
-            if loop > -1e-9:
-                return None
-            closed = np.logaddexp(closed, through - np.log(-np.expm1(loop)))
-    return closed, steps
+    size, (rules, rule_weights) = len(grammar.symbols), live_rules(grammar)
+    by_child, offsets = group_by(rules[:, 1], size)
+    # The last key stands beyond all others, so that every search lands on an entry.
+    keys, weights, seconds = np.array([size * size]), np.zeros(1), np.zeros(1, np.int64)
+    tops = feet = np.unique(rules[:, 1]).astype(np.int64)
+    scores = np.zeros(len(tops))
+    while len(tops):
+        chains, links = expand_runs(offsets[tops], offsets[tops + 1] - offsets[tops])
+        offered = rules[by_child[links], 0].astype(np.int64) * size + feet[chains]
+        scores = scores[chains] + rule_weights[by_child[links]]
+        order = np.lexsort((-scores, offered))
+        order = order[np.diff(offered[order], prepend=-1) > 0]
+        offered, scores, below = offered[order], scores[order], tops[chains[order]]
+        places = np.searchsorted(keys, offered)
+        # The margin keeps rounding from sending a best chain round a cycle of weight 1.
+        better = (keys[places] == offered) & (scores > weights[places] + 1e-8)
+        weights[places[better]], seconds[places[better]] = scores[better], below[better]
+        new = (keys[places] != offered) & (offered // size != offered % size)
+        keys = np.insert(keys, places[new], offered[new])
+        weights = np.insert(weights, places[new], scores[new])
+        seconds = np.insert(seconds, places[new], below[new])
+        (tops, feet), scores = np.divmod(offered[better | new], size), scores[better | new]
+    return keys[:-1], weights[:-1], seconds[:-1]
 
 
-def _closed_component(
-    grammar: Grammar, members: list[int], semiring: Semiring
-) -> tuple[Floats, Integers]:
-    star = _star(_within(grammar, members), semiring)
-    if star is None:
-        names = ", ".join(grammar.symbols[member] for member in members[:8])
-        problem = "a weight above 1" if semiring == "viterbi" else "a total weight of 1 or more"
-        raise InputError(f"the cycle of unary rules through {names} has {problem}, so it diverges")
-    return star
+def _best_chains(grammar: Grammar) -> UnaryTable:
+    check_cycles(grammar, "viterbi")
+    size, (keys, weights, seconds) = len(grammar.symbols), _best_links(grammar)
+    tops, feet = np.divmod(keys, size)
+    entries, symbols = [np.flatnonzero(seconds != feet)], [seconds[seconds != feet]]
+    while len(entries[-1]):
+        below = seconds[np.searchsorted(keys, symbols[-1] * size + feet[entries[-1]])]
+        unfinished = below != feet[entries[-1]]
+        entries.append(entries[-1][unfinished])
+        symbols.append(below[unfinished])
+    order, offsets = group_by(np.concatenate(entries), len(keys))
+    path_symbols = np.concatenate(symbols)[order].astype(np.int32)
+    return UnaryTable(
+        tops.astype(np.int32), feet.astype(np.int32), weights, 1, offsets, path_symbols
+    )
 
 
-def check_cycles(grammar: Grammar, semiring: Semiring) -> None:
-    """Raises an `InputError` if unary cycles have no finite score in `semiring`."""
-    for members in cyclic_components(grammar):
-        _closed_component(grammar, members, semiring)
+_Chains = dict[int, float]
+"""From each symbol at the foot of some chains to their summed weight."""
 
 
-_Chains = dict[int, tuple[float, tuple[int, ...]]]
-"""From each symbol at the foot of a chain to its weight and the symbols on the way."""
+def _add_chains(chains: _Chains, child: int, weight: float, below: _Chains) -> None:
+    """Adds the chains that reach `child` at `weight`, and end there or go on by one of `below`."""
+    for foot, rest in ((child, 0.0), *below.items()):
+        known = chains.get(foot)
+        chains[foot] = weight + rest if known is None else np.logaddexp(known, weight + rest)
 
 
-def _add_chains(
-    chains: _Chains, weight: float, path: tuple[int, ...], below: _Chains, semiring: Semiring
-) -> None:
-    """Adds to `chains` each chain that goes down `path`, at `weight`, and on by one of `below`."""
-    for child, (rest, rest_path) in below.items():
-        known = chains.get(child)
-        if semiring == "inside":
-            total = weight + rest if known is None else np.logaddexp(known[0], weight + rest)
-            chains[child] = total, ()
-        elif known is None or weight + rest > known[0]:
-            chains[child] = weight + rest, path + rest_path
-
-
-def close_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
-    """The total (or the best) weight of the chains of one link or more between any two symbols."""
-    rules, weights = _live_rules(grammar)
+def _summed_chains(grammar: Grammar) -> UnaryTable:
+    rules, weights = live_rules(grammar)
     outgoing: dict[int, list[tuple[int, float]]] = {}
     order = np.lexsort(rules.T[::-1])
     for (parent, child), weight in zip(rules[order].tolist(), weights[order].tolist(), strict=True):
         outgoing.setdefault(parent, []).append((child, weight))
     closed: dict[int, _Chains] = {}
-    for members, cyclic in _parents_in_order(grammar):
+    for members, cyclic in parents_in_order(grammar):
         leaving: dict[int, _Chains] = {member: {} for member in members}
         for member, chains in leaving.items():
             for child, weight in outgoing.get(member, ()):
                 if child not in leaving:
-                    _add_chains(chains, weight, (), {child: (0.0, ())}, semiring)
-                    if child in closed:
-                        _add_chains(chains, weight, (child,), closed[child], semiring)
-        if not cyclic:
-            closed.update(leaving)
-            continue
+                    _add_chains(chains, child, weight, closed.get(child, {}))
         closed.update({member: dict(chains) for member, chains in leaving.items()})
-        inner, steps = _closed_component(grammar, members, semiring)
-        for top, foot in np.ndindex(inner.shape):
-            if semiring == "viterbi" and top == foot:
-                continue
-            path: tuple[int, ...] = ()
-            step = steps[top, foot] if semiring == "viterbi" else foot
-            while step != foot:
-                path, step = (*path, members[step]), steps[step, foot]
-            chains, child, weight = closed[members[top]], members[foot], float(inner[top, foot])
-            _add_chains(chains, weight, path, {child: (0.0, ())}, semiring)
-            _add_chains(chains, weight, (*path, child), leaving[child], semiring)
-    entries = [
-        (parent, child, *closed[parent][child])
-        for parent in sorted(closed)
-        for child in sorted(closed[parent])
-    ]
-    return UnaryTable(
-        np.array([entry[0] for entry in entries], np.int32),
-        np.array([entry[1] for entry in entries], np.int32),
-        np.array([entry[2] for entry in entries], np.float64),
-        1,
-        offsets_of(np.array([len(entry[3]) for entry in entries], np.int64)),
-        np.array([symbol for entry in entries for symbol in entry[3]], np.int32),
-    )
+        if cyclic:
+            inner = closed_component(grammar, members, "inside")
+            for (top, foot), weight in np.ndenumerate(inner):
+                _add_chains(closed[members[top]], members[foot], weight, leaving[members[foot]])
+    pairs = [(parent, foot) for parent in sorted(closed) for foot in sorted(closed[parent])]
+    sums = np.array([closed[parent][foot] for parent, foot in pairs], np.float64)
+    parents, feet = np.array(pairs, np.int32).reshape(-1, 2).T
+    return _without_paths(parents, feet, sums, 1)
+
+
+def close_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
+    """The total (or the best) weight of the chains of one link or more between any two symbols."""
+    return _best_chains(grammar) if semiring == "viterbi" else _summed_chains(grammar)
 
 
 def unroll_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
@@ -226,23 +140,19 @@ def unroll_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
     A cycle is unrolled until longer chains weigh under 1e-14, so that span scores that raise its
     weight above 1 still give a finite result. Backends may stop once a round changes nothing.
     """
-    rules, weights = _live_rules(grammar)
+    rules, weights = live_rules(grammar)
     order = np.lexsort(rules.T[::-1])
     parents, children, weights = rules[order, 0], rules[order, 1], weights[order]
     check_cycles(grammar, semiring)
     depth = np.zeros(len(grammar.symbols), np.int64)
     offsets = offsets_of(np.bincount(parents, minlength=len(depth)))
-    for members, cyclic in _parents_in_order(grammar):
+    for members, cyclic in parents_in_order(grammar):
         below = np.concatenate([children[offsets[top] : offsets[top + 1]] for top in members])
         links = (depth[below] + 1).max() + len(members) - 1
         if cyclic and semiring == "inside":
-            links = max(links, links - len(members) + _fading_links(_within(grammar, members)))
+            links = max(links, links - len(members) + _fading_links(links_within(grammar, members)))
         depth[members] = links
-    rounds = int(max(depth.max(initial=0), 1))
-    no_paths = np.zeros(len(parents) + 1, np.int64), np.zeros(0, np.int32)
-    return UnaryTable(
-        parents.astype(np.int32), children.astype(np.int32), weights, rounds, *no_paths
-    )
+    return _without_paths(parents, children, weights, int(max(depth.max(initial=0), 1)))
 
 
 def _fading_links(matrix: Floats) -> int:

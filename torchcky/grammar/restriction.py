@@ -16,25 +16,29 @@ class Restrictor:
         size, (_, lefts, rights) = len(grammar.symbols), grammar.binary.T
         uses = np.bincount(lefts, minlength=size) + np.bincount(rights, minlength=size)
         # A rule is filed under its rarer child, so a symbol that is everywhere drags few along.
-        rarer = np.where(uses[lefts] <= uses[rights], lefts, rights)
-        self._files = [group_by(keys, size) for keys in (rarer, grammar.unary[:, 1])]
+        left_is_rarer = uses[lefts] <= uses[rights]
+        self._files = [
+            group_by(keys, size)
+            for keys in (np.where(left_is_rarer, lefts, rights), grammar.unary[:, 1])
+        ]
+        self._other_children = np.where(left_is_rarer, rights, lefts)[self._files[0][0]]
 
     def _derive(self, tags: Integers) -> tuple[Integers, Integers, Integers]:
         """The derivable symbols, and the binary and unary rules over them."""
-        grammar = self._grammar
+        grammar, ((binary_rules, _), (unary_rules, _)) = self._grammar, self._files
         derivable = np.zeros(len(grammar.symbols), bool)
         waiting: Integers = np.zeros(0, np.int64)
         binary, unary, fresh = [waiting], [waiting], np.unique(tags)
         while len(fresh):
             derivable[fresh] = True
             filed = [
-                order[expand_runs(offsets[fresh], offsets[fresh + 1] - offsets[fresh])[1]]
-                for order, offsets in self._files
+                expand_runs(offsets[fresh], offsets[fresh + 1] - offsets[fresh])[1]
+                for _, offsets in self._files
             ]
             waiting = np.append(waiting, filed[0])
-            ready = derivable[grammar.binary[waiting, 1:]].all(axis=1)
-            binary.append(waiting[ready])
-            unary.append(filed[1])
+            ready = derivable.take(self._other_children.take(waiting))
+            binary.append(binary_rules[waiting[ready]])
+            unary.append(unary_rules[filed[1]])
             waiting = waiting[~ready]
             parents = np.append(grammar.binary[binary[-1], 0], grammar.unary[unary[-1], 0])
             fresh = np.unique(parents[~derivable[parents]])

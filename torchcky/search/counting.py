@@ -8,7 +8,7 @@ import numpy as np
 
 from torchcky.backends.protocol import Backend, Batch
 from torchcky.grammar.arrays import Booleans, Floats, Integers
-from torchcky.grammar.closure import cyclic_components
+from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar
 
 

@@ -12,12 +12,12 @@ from torchcky.grammar.checks import grammar_warnings
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent import LatentGrammar
 from torchcky.search import pieces
-from torchcky.search.large import LARGE, LargeSolver
+from torchcky.search.large import LARGE, LARGE_MEMORY, LargeSolver
 from torchcky.search.methods import HOST_ONLY
 from torchcky.search.plain import GivenTags, PlainSolver, Sentences
 from torchcky.search.rendering import Labelling
 from torchcky.search.results import Answer, Parse
-from torchcky.search.settings import Settings
+from torchcky.search.settings import HOST_MEMORY, Settings
 
 _PADDED_WORDS = 1 << 18
 """A solver pads its sentences to one length, so it gets no more than this at once."""
@@ -63,7 +63,9 @@ class Engine:
             model = model.with_start(settings.start)
         self.warnings = grammar_warnings(model) if isinstance(model, Grammar) else []
         threads = settings.threads or usable_cores()
-        resources = Resources(self.device, threads, settings.memory_on(self.device))
+        large = isinstance(model, Grammar) and len(model.symbols) >= LARGE
+        memory = settings.memory_on(self.device, LARGE_MEMORY if large else HOST_MEMORY)
+        resources = Resources(self.device, threads, memory)
         self._settings = settings
         self._solver = _make_solver(model, settings, resources, self.backend_name)
         self._longest = min(settings.max_length, self._solver.longest)

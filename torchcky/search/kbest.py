@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcky.backends.numba.backend import NumbaBackend, on_host
 from torchcky.backends.protocol import Batch, Derivation, Resources
-from torchcky.grammar.closure import cyclic_components
+from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar
 
 _FREE_LINK = -1e-3

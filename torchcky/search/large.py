@@ -1,15 +1,16 @@
-"""Very large grammars: each sentence is parsed with just the part that its words can derive.
+"""Very large grammars: a few sentences at a time take just the part that their words can derive.
 
-In a lexicalised grammar that is about a fiftieth of the whole. The answers are the same.
+In a lexicalised grammar that is about a thirtieth of the whole. The answers are the same.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from torchcky.backends.batching import plan_batches
 from torchcky.backends.numba.threads import run_parallel
+from torchcky.backends.numba.vectors import LANES
 from torchcky.backends.protocol import NO_TREE, Resources
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.restriction import Restrictor
@@ -18,7 +19,6 @@ from torchcky.search.plain import (
     GivenTags,
     PlainSolver,
     Sentences,
-    longest_within,
     root_label,
     tag_labels,
 )
@@ -28,6 +28,20 @@ from torchcky.search.settings import Settings
 
 LARGE = 50_000
 """A grammar of so many symbols is cut down."""
+LARGE_MEMORY = 2 << 30
+"""The default budget: the part for a sentence of ninety words may still have 20,000 symbols."""
+_WORDS_A_PART = 64
+"""More words share the cost of cutting a part, and fill the lanes, but make it larger."""
+
+
+def _parts(sentences: Sentences) -> list[list[int]]:
+    """Rows of similar length in groups whose size is a power of two, the longest first."""
+    lengths = np.array([len(tokens) for tokens in sentences])
+
+    def capacity(length: int) -> int:
+        return min(1 << max(_WORDS_A_PART // length, 1).bit_length() - 1, LANES)
+
+    return [rows.tolist() for rows in plan_batches(lengths, capacity)]
 
 
 class LargeSolver:
@@ -36,7 +50,7 @@ class LargeSolver:
     ) -> None:
         check_search(settings, backend_name)
         self._grammar, self._resources, self._backend_name = grammar, resources, backend_name
-        # Rounded search makes more tables than one sentence repays.
+        # Rounded search makes more tables than so few sentences repay.
         self._settings = (
             replace(settings, search="exhaustive") if settings.search == "auto" else settings
         )
@@ -48,38 +62,36 @@ class LargeSolver:
     def tag_labels(self) -> frozenset[str]:
         return tag_labels(self._grammar)
 
-    def _restrict(self, tokens: Sequence[str], tags: Sequence[str | None] | None) -> Grammar:
-        grammar = self._grammar
-        given = [grammar.label_names.index(tag) for tag in tags or () if tag is not None]
-        more_tags = grammar.lexicon.tags[
-            np.isin(grammar.label_indices[grammar.lexicon.tags], given)
-        ]
-        return self._restrictor.restrict(grammar.lexicon.encode([tokens])[0], more_tags)
+    def _restrict(self, sentences: Sentences, tags: GivenTags) -> Grammar:
+        grammar, lexicon = self._grammar, self._grammar.lexicon
+        labels = {tag for given in tags or () for tag in given if tag is not None}
+        wanted = [grammar.label_names.index(label) for label in labels]
+        more_tags = lexicon.tags[np.isin(grammar.label_indices[lexicon.tags], wanted)]
+        return self._restrictor.restrict(lexicon.encode(sentences)[0], more_tags)
+
+    def _adopt(self, answer: Answer, source: Labelling) -> Answer:
+        ranked = answer.ranked and [self.labelling.adopt(tree, source) for tree in answer.ranked]
+        return answer._replace(best=self.labelling.adopt(answer.best, source), ranked=ranked)
 
     def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
-        resources = self._resources
+        resources, answers = self._resources, [Answer(NO_TREE, "too_long")] * len(sentences)
         threads = resources.threads if self._backend_name == "numba" else 1
 
-        def solve_within(memory: int, row: int) -> Answer:
-            given = tags[row] if tags else None
-            grammar = self._restrict(sentences[row], given)
-            if len(sentences[row]) > longest_within(grammar, memory):
-                return Answer(NO_TREE, "too_long")
+        def solve_within(memory: int, rows: list[int]) -> None:
+            some, given = [sentences[row] for row in rows], tags and [tags[row] for row in rows]
             own = replace(resources, threads=1, max_memory=memory)
-            solver = PlainSolver(grammar, self._settings, own, self._backend_name)
-            (answer,) = solver.solve([sentences[row]], None if given is None else [given], extras)
-            ranked = answer.ranked and [
-                self.labelling.adopt(tree, solver.labelling) for tree in answer.ranked
-            ]
-            return answer._replace(
-                best=self.labelling.adopt(answer.best, solver.labelling), ranked=ranked
+            solver = PlainSolver(
+                self._restrict(some, given), self._settings, own, self._backend_name
             )
+            if len(some[0]) <= solver.longest:
+                for row, answer in zip(rows, solver.solve(some, given, extras), strict=True):
+                    answers[row] = self._adopt(answer, solver.labelling)
 
-        share = resources.max_memory // threads
-        answers = run_parallel(lambda row: solve_within(share, row), range(len(sentences)), threads)
-        return [
-            solve_within(resources.max_memory, row)
-            if answer.status == "too_long" and threads > 1
-            else answer
-            for row, answer in enumerate(answers)
-        ]
+        run_parallel(
+            partial(solve_within, resources.max_memory // threads), _parts(sentences), threads
+        )
+        for row, answer in enumerate(answers):
+            if answer.status == "too_long":
+                # Alone, it has a smaller part and the whole budget.
+                solve_within(resources.max_memory, [row])
+        return answers

@@ -11,7 +11,7 @@ from torchcky.backends.choice import make_backend
 from torchcky.backends.numba.backend import NumbaBackend
 from torchcky.backends.protocol import NO_TREE, Backend, Batch, Derivation, Resources
 from torchcky.grammar.arrays import Floats
-from torchcky.grammar.closure import check_cycles
+from torchcky.grammar.cycles import check_cycles
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.lexicon import NO_ENTRY
 from torchcky.search.counting import Counter
@@ -43,7 +43,11 @@ def longest_within(grammar: Grammar, max_memory: int) -> int:
     """The most words whose chart fits, by a rule that is the same for every backend."""
     per_span = 2 * (len(grammar.symbols) + len(np.unique(grammar.unary)))
     per_span += 4 * len(np.unique(grammar.binary[:, 2]))
-    return max(int((max_memory / per_span) ** 0.5) - 16, 1)
+    hooks = np.sort(grammar.binary[:, 0].astype(np.int64) << 32 | grammar.binary[:, 2])
+    per_word = 64 * np.count_nonzero(np.diff(hooks, prepend=-1))
+    # The root of `per_span * words**2 + per_word * words = max_memory`, less a tile of padding.
+    offset = per_word / per_span / 2
+    return max(int((max_memory / per_span + offset**2) ** 0.5 - offset) - 16, 1)
 
 
 class PlainSolver:

@@ -73,7 +73,7 @@ def _run(kernel: Any, scores: Tensor, lengths: Tensor, *others: Any) -> None:
 
 
 @inline
-def _largest_label(scores: Floats, start: int, count: int) -> tuple[float, float]:
+def _largest_label(scores: Floats, start: int, count: int) -> tuple[np.float32, np.float32]:
     """A span's largest score, and a checksum that is NaN or +inf if a score is."""
     if count < LANES:
         shift, checksum = peek(scores, start), np.float32(0)
@@ -89,7 +89,7 @@ def _largest_label(scores: Floats, start: int, count: int) -> tuple[float, float
 
 
 @inline
-def _sum_shifted(scores: Floats, start: int, count: int, shift: float) -> float:
+def _sum_shifted(scores: Floats, start: int, count: int, shift: np.float32) -> np.float32:
     """The sum of a span's weights, relative to a finite shift."""
     if count < LANES:
         weight = np.float32(0)
@@ -104,7 +104,7 @@ def _sum_shifted(scores: Floats, start: int, count: int, shift: float) -> float:
 
 
 @inline
-def _sum_unshifted(scores: Floats, start: int, count: int, ahead: int) -> float:
+def _sum_unshifted(scores: Floats, start: int, count: int, ahead: int) -> np.float32:
     """Right if it is moderate. Meanwhile the scores that lie `ahead` come into the cache."""
     last = start + count - LANES
     sums = without_overlap(saturating_exp(load(scores, last)), count)
@@ -143,7 +143,9 @@ def _sum_all_labels(
 
 
 @inline
-def _weighing(charts: _Charts, row: int, first: int, last: int, length: int) -> tuple[float, float]:
+def _weighing(
+    charts: _Charts, row: int, first: int, last: int, length: int
+) -> tuple[np.float32, np.float32]:
     """What to take from a span's scores, and then multiply their weights by, to get its counts."""
     (shifts, sums, marginals), span = charts, (row, last - first, first)
     if first <= last < length and marginals[span] != 0:

@@ -1,11 +1,38 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from tests.backends.suite import BackendSuite
+from tests.support.grammars import random_grammar, random_sentences
+from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.backend import NumbaBackend
-from torchcky.backends.protocol import Resources
+from torchcky.backends.numba.outside.passes import InsidePass
+from torchcky.backends.protocol import Batch, Resources
+from torchcky.backends.torch.backend import TorchBackend
 
 
 class TestNumba(BackendSuite):
     @pytest.fixture
     def make_backend(self):
         return lambda grammar, resources=None: NumbaBackend(grammar, resources or Resources())
+
+
+@pytest.mark.parametrize("count", [1, 2, 4, 8, 16])
+def test_the_outside_kernel_needs_no_fallback_however_sentences_share_its_lanes(count):
+    grammar = random_grammar(3, symbols=8, binary=60)
+    phrases = grammar.binary[:, 0] < 6, grammar.unary[:, 0] < 6
+    grammar = replace(
+        grammar,
+        binary=grammar.binary[phrases[0]],
+        binary_weights=grammar.binary_weights[phrases[0]],
+        unary=grammar.unary[phrases[1]],
+        unary_weights=grammar.unary_weights[phrases[1]],
+    )
+    lengths = [36 // count + 4 - row % 3 for row in range(count)]
+    batch = Batch(*grammar.lexicon.encode(random_sentences(0, lengths)))
+    found, certain = InsidePass(grammar, np.float32, False).expectations(batch, Arena())
+    assert certain.all()
+    expected = TorchBackend(grammar, Resources(double=True)).expectations(batch)
+    for ours, theirs in zip(found[:4], expected[:4], strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4)

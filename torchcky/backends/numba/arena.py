@@ -14,10 +14,17 @@ class Arena:
 
     def __init__(self) -> None:
         self._memory = aligned_empty(0, np.uint8)
+        self._annex: Arena | None = None
 
     @property
     def size(self) -> int:
-        return len(self._memory)
+        return len(self._memory) + (self._annex.size if self._annex else 0)
+
+    @property
+    def annex(self) -> "Arena":
+        """For arrays that are needed beside this one's."""
+        self._annex = self._annex or Arena()
+        return self._annex
 
     def divide(self, sizes: list[int], dtype: DTypeLike) -> list[NDArray[Any]]:
         """Flat arrays, which last until the next call. Sizes are multiples of `LANES`."""

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from torchcky.backends.numba.arena import Arena
-from torchcky.backends.numba.dense.passes import InsidePass, ModularPass, ViterbiPass, channels_of
+from torchcky.backends.numba.dense.passes import ModularPass, ViterbiPass
+from torchcky.backends.numba.outside.passes import InsidePass, channels_of
 from torchcky.backends.numba.scheduling import Scheduler
 from torchcky.backends.protocol import Array, Backend, Batch, Derivation, Expectations, Resources
 from torchcky.grammar.arrays import Booleans, Floats, Integers
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
 
 

@@ -51,7 +51,7 @@ class Chart(NamedTuple):
     tile_offsets: Integers
     """[tile + 1]: the cell of each tile at width 1."""
     items: Floats
-    """[cell, column]: each symbol after unary rules, then each unary member before them."""
+    """[cell, column]: symbols after unary rules, unary members before them, the best item."""
     rights: Floats
     """[width - 1, slot, span]: the right children again, to be loaded at any offset."""
     hooks: Floats
@@ -71,9 +71,9 @@ class Chart(NamedTuple):
 class Layout:
     """The sizes of a `Chart` for one grammar."""
 
-    def __init__(self, binary: BinaryRules, unary: UnaryRules, extra_columns: int = 0) -> None:
+    def __init__(self, binary: BinaryRules, unary: UnaryRules) -> None:
         self.symbol_count = len(unary.member_of)
-        self.columns = self.symbol_count + len(unary.members) + extra_columns
+        self.columns = self.symbol_count + len(unary.members) + 1
         self.slot_count = len(binary.rights)
         self.hook_count = len(binary.hook_parents)
         self.dtype = binary.weights.dtype

@@ -12,6 +12,7 @@ from torchcky.backends.numba.vectors import (
     LANES,
     finish_stores,
     load,
+    maximum,
     peek,
     poke,
     splat,
@@ -41,12 +42,14 @@ def _apply_threshold(chart: Chart, inputs: Inputs, tile: int, width: int) -> Non
 @step
 def _keep_and_count(semiring: Any, chart: Chart, tile: int, width: int, edges: Integers) -> None:
     cell, stored = steps.cell_at(chart, width), steps.stored_at(chart, tile, width)
-    counts = splat(chart.cells, 0)
-    for column in range(chart.columns):
+    counts, best = splat(chart.cells, 0), splat(chart.cells, -np.inf)
+    for column in range(chart.columns - 1):
         item = load(chart.cells, cell + column * LANES)
         store_uncached(chart.items, stored + column * LANES, item)
         if column < chart.symbol_count:
             counts += where_above(item, semiring.zero, 1, 0)
+            best = maximum(best, item)
+    store_uncached(chart.items, stored + (chart.columns - 1) * LANES, best)
     store(chart.gates, 0, counts)
     for lane in range(LANES):
         edges[span_of(chart, tile, lane)[0]] += int(chart.gates[lane])
@@ -63,7 +66,7 @@ def fill(
 ) -> None:
     """Fills `chart.items`, and adds each sentence's number of items to `edges`."""
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
-        for width in range(1, chart.tile_offsets[tile + 1] - chart.tile_offsets[tile] + 1):
+        for width in range(1, steps.widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), chart.symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)
             steps.apply_gates(semiring, chart, inputs, tile, width)

@@ -23,6 +23,7 @@ from torchcky.backends.numba.vectors import (
     maximum,
     multiply_add,
     peek,
+    poke,
     restore_denormals,
     splat,
     store,
@@ -58,12 +59,23 @@ def make_scales(chart: Chart) -> Scales:
 
 @inline
 def _split_exponent(chart: Chart, scales: Scales, span: int, width: int, split: int) -> int:
-    right = scales.exponents[width - split - 1, span + split * chart.sentence_count]
-    return scales.exponents[split - 1, span] + right
+    right = (width - split - 1) * chart.span_count + span + split * chart.sentence_count
+    left = (split - 1) * chart.span_count + span
+    return peek(scales.exponents, left) + peek(scales.exponents, right)
+
+
+@inline
+def split_factor(chart: Chart, scales: Scales, span: int, width: int, split: int) -> float:
+    """What brings the product of a split's children to the raw scale of their parent."""
+    raw = peek(scales.raw_exponents, (width - 1) * chart.span_count + span)
+    halvings = raw - _split_exponent(chart, scales, span, width, split)
+    return _HALVINGS[min(halvings, len(_HALVINGS) - 1)]
 
 
 @step
-def scale_siblings(chart: Chart, rules: BinaryRules, scales: Scales, tile: int, width: int) -> None:
+def _scale_siblings(
+    chart: Chart, rules: BinaryRules, scales: Scales, tile: int, width: int
+) -> None:
     """Takes the largest split's scale for the cell, and brings every right child to it."""
     for lane in range(LANES):
         span, raw = tile * LANES + lane, _CLOSED
@@ -71,8 +83,11 @@ def scale_siblings(chart: Chart, rules: BinaryRules, scales: Scales, tile: int, 
             raw = max(raw, _split_exponent(chart, scales, span, width, split))
         scales.raw_exponents[width - 1, span] = raw
         for split in range(1, width):
-            halvings = raw - _split_exponent(chart, scales, span, width, split)
-            scales.factors[split * LANES + lane] = _HALVINGS[min(halvings, len(_HALVINGS) - 1)]
+            poke(
+                scales.factors,
+                split * LANES + lane,
+                split_factor(chart, scales, span, width, split),
+            )
     for split in range(1, width):
         factor = load(scales.factors, split * LANES)
         for slot in range(0 if split == width - 1 else rules.narrow_count, len(rules.rights)):
@@ -124,13 +139,13 @@ def fill_inside(
     """Fills `chart.items` and `scales`. No tag score or binary weight may be above 1."""
     denormals = flush_denormals()
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
-        for width in range(1, chart.tile_offsets[tile + 1] - chart.tile_offsets[tile] + 1):
+        for width in range(1, steps.widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), chart.symbol_count, 0.0)
             if width == 1:
                 steps.put_words(chart, inputs, tile)
             else:
                 steps.gather_siblings(chart, rules, tile, width)
-                scale_siblings(chart, rules, scales, tile, width)
+                _scale_siblings(chart, rules, scales, tile, width)
                 steps.attach_words(semiring, chart, rules, width)
                 steps.complete_hooks(semiring, chart, rules, width)
             steps.apply_gates(semiring, chart, inputs, tile, width)

@@ -46,6 +46,12 @@ class Problem(NamedTuple):
     sentence: int
     places: Integers
     """[split, 2]: scratch for the left and right cells of one span."""
+    best_lefts: Floats
+    """[split]: scratch for the best item of each left cell."""
+    reaches: Floats
+    """[symbol]: see `_reach`."""
+    scans: Integers
+    """[symbol + 1]: the scan that its reach is of, and last the number of scans."""
 
 
 @step
@@ -89,6 +95,19 @@ def _offer(
     return count + 1
 
 
+@inline
+def _reach(problem: Problem, right: int, width: int, scan: int) -> float:
+    """The most that a right child and any left one score together; worked out once a scan."""
+    chart, places = problem.chart, problem.places
+    if peek(problem.scans, right) != scan:
+        best = -np.inf
+        for split in range(width - 1 if problem.rules.narrow[right] else 1, width):
+            sibling = item_at(chart, peek(places, 2 * split + 1), right)
+            best = max(best, sibling + peek(problem.best_lefts, split))
+        problem.reaches[right], problem.scans[right] = best, scan
+    return peek(problem.reaches, right)
+
+
 @step
 def _scan(
     problem: Problem, items: Records, found: Records, count: int, item: int, ceiling: float
@@ -116,14 +135,24 @@ def _scan(
     for split in range(1, width):
         places[split, 0] = place_of(chart, sentence, first, split)
         places[split, 1] = place_of(chart, sentence, first + split, width - split)
+        # The margin covers any difference in rounding between the bounds and the scores.
+        left = item_at(chart, places[split, 0], chart.columns - 1)
+        problem.best_lefts[split] = left + gate + 1e-5 * (1 + abs(best) + abs(floor) + abs(gate))
+    problem.scans[-1] += 1
     for rule in range(rules.offsets[symbol], rules.offsets[symbol + 1] if width > 1 else 0):
-        lowest, end = split_range(rules, rule, width)
-        for split in range(lowest, end):
+        weight = peek(rules.weights, rule)
+        bound = weight + _reach(problem, peek(rules.rights, rule), width, problem.scans[-1])
+        if bound < floor:
+            rest = max(rest, bound)
+            continue
+        for split in range(*split_range(rules, rule, width)):
             right = item_at(chart, peek(places, 2 * split + 1), peek(rules.rights, rule))
-            if right == -np.inf:
+            bound = weight + right + peek(problem.best_lefts, split)
+            if bound < floor:
+                rest = max(rest, bound)
                 continue
             left = item_at(chart, peek(places, 2 * split), peek(rules.lefts, rule))
-            score = left + real(peek(rules.weights, rule)) + right + gate
+            score = left + real(weight) + right + gate
             if score < floor:
                 rest = max(rest, score)
             elif score < ceiling:
@@ -162,7 +191,7 @@ def _append(whole: Any, digest: int, shift: int) -> None:
     whole.digest, whole.shift = whole.digest * shift + digest, whole.shift * shift
 
 
-@step
+@inline
 def _evaluate(problem: Problem, items: Records, found: Records, derivation: int) -> None:
     """Sets the score, in float64, and the hash of a derivation whose children are known."""
     rules, own = problem.rules, found[derivation]
@@ -216,7 +245,7 @@ def _offer_successors(items: Records, found: Records, count: int, item: int) -> 
     return count, _NONE
 
 
-@step
+@inline
 def _resolve(
     rules: Expansions, items: Records, count: int, spans: Integers, own: Any
 ) -> tuple[int, int]:

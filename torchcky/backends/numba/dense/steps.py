@@ -226,6 +226,11 @@ def has_cell(chart: Chart, tile: int, width: int) -> bool:
 
 
 @inline
+def widest_of(chart: Chart, tile: int) -> int:
+    return peek(chart.tile_offsets, tile + 1) - peek(chart.tile_offsets, tile)
+
+
+@inline
 def stored_at(chart: Chart, tile: int, width: int) -> int:
     return (peek(chart.tile_offsets, tile) + width - 1) * chart.columns * LANES
 

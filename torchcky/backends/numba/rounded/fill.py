@@ -66,7 +66,7 @@ def fill_costs(
     semiring = Costs(DEAD * BOTH, 0)
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
         rules, symbol_count = tables[min(tile, 1)], symbol_counts[min(tile, 1)]
-        for width in range(1, chart.tile_offsets[tile + 1] - chart.tile_offsets[tile] + 1):
+        for width in range(1, steps.widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)
             steps.apply_unaries(semiring, chart, inputs, unary, width)

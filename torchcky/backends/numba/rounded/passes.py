@@ -37,7 +37,7 @@ class RoundedPass:
         closure = close_unaries(reduced, "viterbi")
         costs = self._costs(closure.weights) * np.uint32(BOTH)
         self._unary, self._tags = tables.unary_rules(reduced, closure, costs), reduced.lexicon.tags
-        self._layout = Layout(self._binary[0], self._unary, extra_columns=1)
+        self._layout = Layout(self._binary[0], self._unary)
 
         size = len(grammar.symbols)
         keys = np.repeat(np.arange(size), np.diff(rules.offsets)) * size + rules.rights

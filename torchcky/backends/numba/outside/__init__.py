@@ -1,0 +1,1 @@
+"""The outside pass over a dense chart: the inside pass, transposed and in reverse."""

@@ -5,11 +5,9 @@ the wall clock, less the time that the same command takes to answer one line.
 """
 
 import filecmp
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import cycle, islice
@@ -17,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
+from commands import ONE_THREAD, TORCHCKY, Run, run, write_lines
 from measuring import EXISTING, sentences_in, time_parsing
 
 from torchcky.formats.loading import load_model
@@ -27,30 +26,15 @@ LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 WARMING_LINES = 2000
 
 
-class Run(NamedTuple):
-    seconds: float
-    peak_megabytes: float
-
-
 class Bench(NamedTuple):
     grammar: Path
     sentences: list[str]
     folder: Path
 
     def run(self, lines: int, output: str = "output", options: Sequence[str] = ()) -> Run:
-        source = self.folder / "input"
-        with source.open("w", encoding="utf-8") as file:
-            file.writelines(line + "\n" for line in islice(cycle(self.sentences), lines))
-        command = [sys.executable, "-m", "torchcky", "parse", str(source), "-g", str(self.grammar)]
-        command += ["-o", str(self.folder / output), "--device", "cpu", "--threads", "1", *options]
-        started = time.perf_counter()
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-            messages = process.stderr.read() if process.stderr else ""
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(messages)
-        unit = 1 if sys.platform == "darwin" else 1024
-        return Run(time.perf_counter() - started, usage.ru_maxrss * unit / 1e6)
+        source = write_lines(islice(cycle(self.sentences), lines), self.folder / "input")
+        places = source, "-g", self.grammar, "-o", self.folder / output
+        return run(*TORCHCKY, "parse", *places, *ONE_THREAD, *options)
 
     def speed(
         self, lines: int, output: str = "output", options: Sequence[str] = ()
@@ -58,8 +42,8 @@ class Bench(NamedTuple):
         """Sentences a second, once every cache is warm, and the run that was timed."""
         self.run(WARMING_LINES, output, options)
         start_up = self.run(1, output, options).seconds
-        run = self.run(lines, output, options)
-        return lines / (run.seconds - start_up), run
+        whole = self.run(lines, output, options)
+        return lines / (whole.seconds - start_up), whole
 
     def speed_in_memory(self) -> float:
         """Text in to trees out with no file and no command, at the best of three rounds."""

@@ -47,7 +47,8 @@ def run(*command: str | Path) -> Run:
 
 
 def write_lines(lines: Iterable[object], path: Path) -> Path:
-    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(f"{line}\n" for line in lines)
     return path
 
 

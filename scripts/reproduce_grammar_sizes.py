@@ -4,14 +4,12 @@ The published figures are from Nathan Bodenstab, "Efficient Implementation of th
 Each grammar is parsed exactly by `torchcky parse`, on one thread, in a process of its own.
 """
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import click
+from commands import ONE_THREAD, TORCHCKY, run, write_lines
+from measuring import in_new_process
 
 from torchcky.formats.loading import load_model
 from torchcky.grammar.grammar import Grammar
@@ -25,19 +23,6 @@ GRAMMARS = {
     "Parent": (["--vertical", "2"], "812,000 | 78.2 | 1.5"),
     "Lexical": (["--lexicalize"], "4,050,000 | 86.1 | 44.3"),
 }
-
-
-def torchcky(*arguments: str | Path) -> tuple[float, float]:
-    """The wall seconds and the peak megabytes of a command."""
-    began = time.perf_counter()
-    command = [sys.executable, "-m", "torchcky", *map(str, arguments)]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        errors = process.stderr.read() if process.stderr else ""
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise click.ClickException(errors.strip())
-    return time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def rule_count(path: Path) -> int:
@@ -67,29 +52,19 @@ def main(train: str, test: str, every: int) -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         model, first, text, output = (Path(folder, name) for name in ("m", "first", "text", "out"))
-        lines = [" ".join(tree.leaves()) + "\n" for tree in gold]
-        first.write_text(min(lines, key=len), "utf-8")
-        text.write_text("".join(lines), "utf-8")
+        lines = [" ".join(tree.leaves()) for tree in gold]
+        write_lines([min(lines, key=len)], first)
+        write_lines(lines, text)
+        parse = (*TORCHCKY, "parse", "-g", str(model), "-o", str(output), *ONE_THREAD)
         for name, (flags, published) in GRAMMARS.items():
-            torchcky("train", train, "-o", model, *flags)
-            parse = (
-                "parse",
-                "-g",
-                str(model),
-                "-o",
-                str(output),
-                "--threads",
-                "1",
-                "--device",
-                "cpu",
-            )
-            torchcky(*parse, first)  # This fills the cache of compiled code.
-            start_up, _ = torchcky(*parse, first)
-            seconds, megabytes = torchcky(*parse, text)
+            run(*TORCHCKY, "train", train, "-o", model, *flags)
+            run(*parse, first)  # This fills the cache of compiled code.
+            start_up, whole = run(*parse, first), run(*parse, text)
             f1 = corpus_f1(gold, list(read_trees(output)))
             click.echo(
-                f"| {name} | {rule_count(model):,} | {f1:.1f} "
-                f"| {(seconds - start_up) / len(gold):.2g} | {megabytes:,.0f} | {published} |"
+                f"| {name} | {in_new_process(rule_count, model):,} | {f1:.1f} "
+                f"| {(whole.seconds - start_up.seconds) / len(gold):.2g} "
+                f"| {whole.peak_megabytes:,.0f} | {published} |"
             )
 
 

@@ -78,7 +78,7 @@ def test_the_first_forest_holds_the_rules_with_a_high_posterior():
 def test_a_forest_that_outgrows_its_room_is_pruned_harder(monkeypatch):
     model, (sentence,) = random_latent(2, most_substates=1), random_sentences(2, [12])
     roomy = seeded_rules(model, sentence, 1e-9)
-    monkeypatch.setattr(backend, "_EDGES_PER_WORD", 20)
+    monkeypatch.setattr(backend, "EDGES_PER_WORD", 20)
     cramped = seeded_rules(model, sentence, 1e-9)
     assert 11 <= len(cramped) <= 20 * 12 < len(roomy)
     assert cramped < roomy

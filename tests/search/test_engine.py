@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from tests.backends.suite import catalan
@@ -104,7 +105,32 @@ def test_cutting_a_grammar_down_changes_no_answer(monkeypatch, seed):
     assert answers() == whole
 
 
-@pytest.mark.parametrize("options", [{"search": "fast"}, {"kbest": 0}, {"step": float("nan")}])
+@pytest.mark.parametrize(
+    "options", [{"search": "fast"}, {"kbest": 0}, {"step": float("nan")}, {"beam_margin": "3"}]
+)
 def test_bad_settings_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         Settings(**options)
+
+
+def test_settings_take_numpy_numbers():
+    (found,) = parse(AMBIGUOUS, "ko ko ko", kbest=np.int64(5), threads=np.int32(1))
+    assert len(found.kbest) == 2
+
+
+def test_fragments_do_not_bring_roots_of_their_own():
+    (found,) = parse("ROOT -> N [1]\nN -> 'owls' [0.5] | 'mice' [0.5]", "owls mice")
+    assert found.brackets == "(ROOT (N owls) (N mice))"
+
+
+def test_straight_quotes_open_and_close_in_turn():
+    grammar = """
+    S -> Q S [0.5] | Q [0.5]
+    Q -> OPEN N CLOSE [1]
+    OPEN -> '``' [1]
+    CLOSE -> "''" [1]
+    N -> 'owls' [1]
+    """
+    lone, *pairs = parse(grammar, 'owls "', '" owls "', '" owls " " owls "')
+    assert [found.status for found in pairs] == ["ok", "ok"]
+    assert lone.tree.tagged()[-1] == ('"', "CLOSE")

@@ -7,7 +7,7 @@ from tests.train.test_counts import TREEBANK, trees_of
 from torchcky.errors import InputError
 from torchcky.formats.loading import load_model, model_from_bytes, model_to_bytes
 from torchcky.grammar.checks import grammar_warnings, is_normalised
-from torchcky.grammar.closure import cyclic_components
+from torchcky.grammar.cycles import cyclic_components
 from torchcky.train import lexicalize
 from torchcky.train.counts import train_markov
 from torchcky.train.lexicalize import train_lexicalized

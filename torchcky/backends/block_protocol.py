@@ -19,6 +19,13 @@ SAME = -2
 """In place of a rule: no unary rule applies, and the left child is the item's own symbol."""
 NO_ITEM = -1
 
+ITEMS_PER_WORD = 1024
+EDGES_PER_WORD = 4096
+"""The room of a first forest. Real sentences take about a tenth of it.
+
+It depends on nothing but the sentence, lest results change with the batch.
+"""
+
 FIRST, WIDTH, SYMBOL, LAYER = range(4)
 RULE, LEFT, RIGHT = range(3)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
 
 Array = Any

@@ -17,7 +17,7 @@ from torchcky.distributions.gradients import Inputs, Recurrence, eager
 from torchcky.distributions.log_space import finite_or_zero, safe_log, widen, widest
 from torchcky.distributions.nodes import Node, nodes_of
 from torchcky.grammar.arrays import Integers
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 from torchcky.trees.tree import Tree
 
 Value = TypeVar("Value")

@@ -14,7 +14,7 @@ from torchcky.distributions.pcfg import PCFG
 from torchcky.distributions.pcfg_forest import RuleForest
 from torchcky.distributions.pcfg_levels import Combine, child_pairs
 from torchcky.grammar.arrays import Floats
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 
 
 class DensePCFG(PCFG):

@@ -18,7 +18,7 @@ from torchcky.distributions.pcfg_forest import RuleForest
 from torchcky.distributions.pcfg_levels import Combine
 from torchcky.distributions.scaled import apply_rules, by_owner, weigh
 from torchcky.grammar.arrays import Floats
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 
 
 class _LowRankContraction(NamedTuple):

@@ -32,7 +32,7 @@ from torchcky.distributions.nodes import Node
 from torchcky.distributions.pcfg_levels import Combine, child_pairs, fill_levels
 from torchcky.distributions.scaled import Contraction, ScaledRecurrence
 from torchcky.grammar.arrays import Floats
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 
 
 class PCFG(TreeDistribution):

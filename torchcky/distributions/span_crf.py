@@ -26,7 +26,7 @@ from torchcky.distributions.forest import Forest, to_numpy
 from torchcky.distributions.gradients import Inputs, State, eager
 from torchcky.distributions.log_space import expected_score, log_sum, shift_of, widen
 from torchcky.distributions.nodes import Node
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 
 
 class SpanCRF(TreeDistribution):

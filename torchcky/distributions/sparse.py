@@ -20,7 +20,7 @@ from torchcky.distributions.sparse_recurrence import SparseRecurrence
 from torchcky.distributions.sparse_rules import indices
 from torchcky.distributions.sparse_trees import score_trees
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.grammar.closure import Semiring, cyclic_components
+from torchcky.grammar.cycles import Semiring, cyclic_components
 from torchcky.trees.tree import Tree
 
 _LARGE_SCORE = 1e3

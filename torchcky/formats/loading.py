@@ -18,7 +18,7 @@ from torchcky.formats.checkpoint import pack_grammar, unpack_grammar
 from torchcky.formats.container import Container, is_container, pack
 from torchcky.formats.nltk_text import read_nltk, write_nltk
 from torchcky.grammar.checks import is_normalised, is_unweighted, refuse_divergence
-from torchcky.grammar.closure import cyclic_components
+from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent import LatentGrammar

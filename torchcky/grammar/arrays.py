@@ -26,3 +26,8 @@ def expand_runs(starts: Integers, sizes: Integers) -> tuple[Integers, Integers]:
     """For each index in the runs `start, ..., start + size - 1`: its run, and the index itself."""
     runs = np.repeat(np.arange(len(sizes)), sizes)
     return runs, np.arange(len(runs)) + (starts - offsets_of(sizes)[:-1])[runs]
+
+
+def sums_by(keys: Integers, values: Floats, size: int = 0) -> Floats:
+    """[key]: the sum of the `values` of each, for at least `size` keys."""
+    return np.bincount(keys, values, size).astype(np.float64, copy=False)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers, expand_runs, group_by
-from torchcky.grammar.closure import check_cycles
+from torchcky.grammar.cycles import check_cycles
 from torchcky.grammar.grammar import HELPER, Grammar
 
 _NAMES_SHOWN = 5

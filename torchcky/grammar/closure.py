@@ -14,10 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, group_by, offsets_of
-from torchcky.grammar.cycles import Semiring as Semiring
-from torchcky.grammar.cycles import check_cycles as check_cycles
-from torchcky.grammar.cycles import closed_component, links_within, live_rules, parents_in_order
-from torchcky.grammar.cycles import cyclic_components as cyclic_components
+from torchcky.grammar.cycles import (
+    Semiring,
+    check_cycles,
+    closed_component,
+    links_within,
+    live_rules,
+    parents_in_order,
+)
 from torchcky.grammar.grammar import Grammar
 
 _NEGLIGIBLE = 1e-14
@@ -122,7 +126,9 @@ def _summed_chains(grammar: Grammar) -> UnaryTable:
         if cyclic:
             inner = closed_component(grammar, members, "inside")
             for (top, foot), weight in np.ndenumerate(inner):
-                _add_chains(closed[members[top]], members[foot], weight, leaving[members[foot]])
+                _add_chains(
+                    closed[members[top]], members[foot], float(weight), leaving[members[foot]]
+                )
     pairs = [(parent, foot) for parent in sorted(closed) for foot in sorted(closed[parent])]
     sums = np.array([closed[parent][foot] for parent, foot in pairs], np.float64)
     parents, feet = np.array(pairs, np.int32).reshape(-1, 2).T

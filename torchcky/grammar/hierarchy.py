@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcky.grammar.arrays import Integers, group_by
+from torchcky.grammar.arrays import Integers, group_by, sums_by
 from torchcky.grammar.blocks import state_offsets
 from torchcky.grammar.closure import close_unaries
 from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.latent import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.projection import Level, entries_at, expected_counts, project, sums_by
+from torchcky.grammar.projection import Level, entries_at, expected_counts, project
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,16 @@ _OTHER_SPELLINGS = {spelling: row for row in reversed(_SPELLINGS) for spelling i
 }
 
 
+def _open_quotes(tokens: list[str], places: Integers, rows: Integers) -> None:
+    """Respells every other straight quote of a sentence, unless it ends it, as an opening one."""
+    open_in = -1
+    for place in places.tolist():
+        if tokens[place] == '"':
+            row = rows[place]
+            opens = open_in != row and place + 1 < len(rows) and rows[place + 1] == row
+            open_in, tokens[place] = (row, "``") if opens else (-1, '"')
+
+
 @dataclass(frozen=True, eq=False)
 class Lexicon:
     """A sparse table of entries (words and unknown-word classes) by tags.
@@ -96,6 +106,8 @@ class Lexicon:
         own = np.fromiter(map(self.index.get, tokens, repeat(NO_ENTRY)), np.int32, len(tokens))
         backoff = np.full_like(own, NO_ENTRY)
         unsettled = np.arange(len(own)) if self.backoff else np.flatnonzero(own == NO_ENTRY)
+        if '"' not in self.index and "``" in self.index:
+            _open_quotes(tokens, unsettled, rows)
         keys = [
             (tokens[place], position == 0)
             for place, position in zip(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchcky.grammar.arrays import Floats, Integers, offsets_of
+from torchcky.grammar.arrays import Floats, Integers, offsets_of, sums_by
 from torchcky.grammar.blocks import block_offsets, state_offsets, state_symbols
 from torchcky.grammar.lexicon import Lexicon
 
@@ -50,11 +50,6 @@ class Level:
         tags = state_symbols(self.substates)[self.tag_states]
         sizes[tags] = self.substates[tags]
         return offsets_of(sizes)
-
-
-def sums_by(keys: Integers, values: Floats, size: int = 0) -> Floats:
-    """[key]: the sum of the `values` of each, for at least `size` keys."""
-    return np.bincount(keys, values, size).astype(np.float64, copy=False)
 
 
 def _states(level: Level, rules: Integers) -> Integers:

@@ -50,7 +50,7 @@ def _join(
                 goal = np.array([[sentence, first, end - first, symbol]])
                 pieces.append(viterbi.trace(filled, goal)[0].nodes)
             end = first
-        nodes = np.concatenate([[[labelling.root, len(pieces)]], *pieces[::-1]], dtype=np.int32)
+        nodes = labelling.under_root(pieces[::-1])
         found.append(Derivation(nodes, -np.inf, int(filled.edges[sentence])))
     return found
 

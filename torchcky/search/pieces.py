@@ -12,7 +12,6 @@ LONGEST_PIECE = 60
 """Time is cubic in a piece's length, and a line past the limit should be answered quickly."""
 
 _BREAKS = (frozenset(".!?。！？"), frozenset(";:；："), frozenset(",，、"))
-_ROOT_LABELS = ("ROOT", "TOP")
 
 
 def cut(tokens: Sequence[str], longest: int) -> list[slice]:
@@ -30,11 +29,7 @@ def cut(tokens: Sequence[str], longest: int) -> list[slice]:
 
 
 def join(answers: Sequence[Answer], labelling: Labelling) -> Answer:
-    """One root over the pieces. A piece's own root stays only if it is a real constituent."""
-    trees = [answer.best.nodes.copy() for answer in answers]
-    for nodes in trees:
-        if nodes[0, 0] == labelling.root or labelling.labels[nodes[0, 0]] in _ROOT_LABELS:
-            nodes[0, 0] = labelling.hidden
-    nodes = np.concatenate([[[labelling.root, len(trees)]], *trees], dtype=np.int32)
+    """One root over the pieces."""
+    nodes = labelling.under_root([answer.best.nodes for answer in answers])
     edges = sum(answer.best.edges for answer in answers)
     return Answer(Derivation(nodes, -np.inf, edges), "too_long")

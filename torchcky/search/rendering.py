@@ -10,6 +10,7 @@ from torchcky.backends.protocol import Derivation
 from torchcky.grammar.arrays import Integers, offsets_of
 from torchcky.grammar.grammar import HELPER
 from torchcky.trees.escaping import escape, escape_all
+from torchcky.trees.normalise import ROOT_LABELS
 from torchcky.trees.tree import Tree
 
 UNTAGGED = "X"
@@ -75,6 +76,15 @@ class Labelling:
         pieces = [texts[label] for label in self.labels]
         sizes = np.array([len(piece) for piece in pieces])
         return np.frombuffer(b"".join(pieces), np.uint8), offsets_of(sizes)
+
+    def under_root(self, trees: Sequence[Integers]) -> Integers:
+        """The nodes of some trees under one root. Their own stay only if they are constituents."""
+        nodes = np.concatenate([[[self.root, len(trees)]], *trees], dtype=np.int32)
+        for top in (offsets_of(np.array([len(tree) for tree in trees]))[:-1] + 1).tolist():
+            symbol, arity = nodes[top]
+            if symbol == self.root or (arity and self.labels[symbol] in ROOT_LABELS):
+                nodes[top, 0] = self.hidden
+        return nodes
 
     def tree(self, nodes: Integers, tokens: Sequence[str]) -> Tree:
         return build_tree(nodes, self.labels, tokens)

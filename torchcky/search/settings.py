@@ -1,6 +1,7 @@
 """The choices that a user makes about parsing, and their defaults."""
 
 from dataclasses import dataclass
+from numbers import Integral, Real
 
 from torchcky.errors import InputError
 
@@ -31,7 +32,7 @@ class Settings:
     start: str | None = None
     max_length: int = 300
     max_memory: int | None = None
-    """Bytes for charts and work buffers. None takes a default on the host, or what is free on a GPU."""
+    """Bytes for charts and work buffers. None takes a default, or what is free on a GPU."""
     device: str = "auto"
     backend: str = "auto"
     threads: int | None = None
@@ -54,10 +55,15 @@ class Settings:
             if value not in allowed and (name, value) != ("decode", None):
                 raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
         for name in ("kbest", "max_length", "max_memory", "threads", "beam_width"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int) and value > 0):
-                raise InputError(f"{name} must be a whole number above 0, not {value!r}")
+            self._check_positive(name, Integral, int, "a whole number")
         for name in ("beam_margin", "step"):
-            value = getattr(self, name)
-            if value is not None and not value > 0:
-                raise InputError(f"{name} must be above 0, not {value!r}")
+            self._check_positive(name, Real, float, "a number")
+
+    def _check_positive(self, name: str, kind: type, plain: type, description: str) -> None:
+        """NumPy's numbers are taken too, and become Python's."""
+        value = getattr(self, name)
+        if value is None and name != "max_length":
+            return
+        if not (isinstance(value, kind) and plain(value) > 0):
+            raise InputError(f"{name} must be {description} above 0, not {value!r}")
+        object.__setattr__(self, name, plain(value))

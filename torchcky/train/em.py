@@ -16,7 +16,7 @@ from torchcky.distributions.brackets import Bracket, close_crossing
 from torchcky.distributions.weights import Trainable, Weights
 from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.grammar.closure import cyclic_components
+from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon

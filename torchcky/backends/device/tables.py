@@ -17,7 +17,8 @@ import numpy as np
 
 from torchcky.backends.device.matrix import Matrix
 from torchcky.grammar.arrays import Booleans, Floats, Integers, expand_runs, offsets_of
-from torchcky.grammar.closure import Semiring, UnaryTable, close_unaries, unroll_unaries
+from torchcky.grammar.closure import UnaryTable, close_unaries, unroll_unaries
+from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
 
 

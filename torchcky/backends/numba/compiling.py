@@ -4,11 +4,14 @@ Numba notices a change to a kernel's own file only. After editing a function tha
 files call, delete the `__pycache__` folders.
 """
 
+import logging
 import os
 import stat
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +37,26 @@ def _private_temporary_folder() -> Path | None:
     return folder if private and stat.S_ISDIR(status.st_mode) else None
 
 
+@cache
+def _announce_compiling() -> None:
+    """Once, and only to someone who is watching: the wait could be taken for a hang."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        logging.getLogger("torchcky").warning("compiling for this CPU, which only a first run does")
+
+
 class _QuickCache(FunctionCache):
     """Loads machine code without importing Numba's whole compiler, which takes half a second."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             rtsys.initialize(context)
-            return self._load_overload(signature, context)
+            loaded = self._load_overload(signature, context)
         except (AttributeError, OSError, TypeError):
             # These are Numba's private parts, and another version may do it otherwise.
-            return super().load_overload(signature, context)
+            loaded = super().load_overload(signature, context)
+        if loaded is None:
+            _announce_compiling()
+        return loaded
 
 
 def _cache_for(function: Callable[..., Any]) -> _QuickCache | None:
@@ -62,8 +75,8 @@ def _cache_for(function: Callable[..., Any]) -> _QuickCache | None:
 
 def _compile_and_cache(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(function, **_OPTIONS, **options)
-    if not numba.config.DISABLE_JIT and (cache := _cache_for(function)):
-        compiled._cache = cache
+    if not numba.config.DISABLE_JIT and (on_disk := _cache_for(function)):
+        compiled._cache = on_disk
     return compiled
 
 

@@ -28,7 +28,7 @@ from torchcky.backends.torch.passes import NodeCounter, count_expected, fill, ro
 from torchcky.backends.torch.semirings import Arithmetic, Inside, Residues, Viterbi
 from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.arrays import Integers
-from torchcky.grammar.closure import Semiring
+from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
 
 _Job = Callable[[Steps, Inputs, int], Finish | None]

@@ -8,12 +8,12 @@ import numpy as np
 
 from torchcky.backends.block_protocol import Words
 from torchcky.backends.numba.blocks.words import score_tokens
-from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
+from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of, sums_by
 from torchcky.grammar.blocks import state_offsets, state_symbols
 from torchcky.grammar.grammar import HELPER
 from torchcky.grammar.hierarchy import Hierarchy
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.projection import Level, sums_by
+from torchcky.grammar.projection import Level
 
 _ANY_TAG = -1
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from torchcky.backends.numba.compiling import lean_kernel
 from torchcky.backends.numba.vectors import LANES
-from torchcky.grammar.arrays import Floats, Integers, group_by
+from torchcky.grammar.arrays import Floats, Integers, group_by, sums_by
 from torchcky.grammar.frequencies import frequencies
 from torchcky.grammar.grammar import Grammar
 
@@ -86,53 +86,68 @@ def _padded_logs(table: Floats) -> Floats:
     return logs
 
 
-def make_merit(grammar: Grammar) -> Merit | None:
-    """None if the tables would be too large."""
-    size, tags = len(grammar.symbols), grammar.lexicon.tags
-    counts, binary, unary = frequencies(grammar)
-    chances = np.append(binary, unary)
-    parents, firsts = np.concatenate([grammar.binary[:, :2], grammar.unary]).T
-    lasts, uses = np.append(grammar.binary[:, 2], grammar.unary[:, 1]), counts[parents] * chances
+class _Links(NamedTuple):
+    """The binary rules and then the unary ones, whose one child is both first and last."""
 
-    heads = _heads(grammar)
-    leaving = heads[firsts] == firsts
-    corners = np.unique(firsts[leaving])
-    members = np.append(corners, np.setdiff1d(heads, corners))
-    if max(len(members) * len(corners), size * len(tags)) > _MOST_ENTRIES:
-        return None
-    families = np.zeros(size, np.int32)
-    families[members] = np.arange(len(members))
-    families, shares = families[heads], counts / counts[heads]
-    links, groups = np.unique(
-        families[parents[leaving]].astype(np.int64) * size + families[firsts[leaving]],
-        return_inverse=True,
-    )
-    above, below = np.divmod(links, size)
-    weights = np.bincount(groups, uses[leaving], len(links))
-    weights = (
-        weights / np.maximum(counts[members], np.bincount(above, weights, len(members)))[above]
-    )
-    edges = _spread(np.eye(len(members), len(corners)), above, below, weights)
+    parents: Integers
+    firsts: Integers
+    lasts: Integers
+    chances: Floats
+    """Given the parent."""
+    uses: Floats
+    """Expected counts."""
 
-    beginnings = np.zeros((size, len(tags) + 1))
-    beginnings[tags, np.arange(len(tags))] = 1
-    beginnings = _spread(beginnings, parents, firsts, chances)
-    # What follows a left child is how its sibling begins; a last child inherits from its parent.
-    rules = slice(len(binary))
-    roles = np.bincount(firsts[rules], uses[rules], size) + np.bincount(lasts, uses, size)
-    roles = np.maximum(roles + (np.arange(size) == grammar.start), counts)
+
+def _left_edges(links: _Links, families: Integers, counts: Floats, corner_count: int) -> Floats:
+    """[family, corner], from the expected `counts` [family] of the heads."""
+    size, parents, firsts = len(counts), families[links.parents], families[links.firsts]
+    pairs, groups = np.unique(parents.astype(np.int64) * size + firsts, return_inverse=True)
+    above, below = np.divmod(pairs, size)
+    uses = sums_by(groups, links.uses, len(pairs))
+    chances = uses / np.maximum(counts, sums_by(above, uses, size))[above]
+    return _spread(np.eye(size, corner_count), above, below, chances)
+
+
+def _beginnings(links: _Links, grammar: Grammar) -> Floats:
+    """[symbol, tag + 1]"""
+    tags = grammar.lexicon.tags
+    seeds = np.zeros((len(grammar.symbols), len(tags) + 1))
+    seeds[tags, np.arange(len(tags))] = 1
+    return _spread(seeds, links.parents, links.firsts, links.chances)
+
+
+def _followers(links: _Links, grammar: Grammar, counts: Floats, beginnings: Floats) -> Floats:
+    """[symbol, tag + 1]: after a left child its sibling begins; a last one ends with its parent."""
+    size, binary = len(counts), slice(len(grammar.binary))
+    children = np.append(links.firsts[binary], links.lasts)
+    uses = np.append(links.uses[binary], links.uses)
+    roles = np.maximum(sums_by(children, uses, size) + (np.arange(size) == grammar.start), counts)
+    # The second half of the table is fixed.
     seeds = np.concatenate([np.zeros_like(beginnings), beginnings])
     seeds[grammar.start, -1] = 1 / roles[grammar.start]
-    followed = np.append(firsts[rules], lasts)
-    following = _spread(
-        seeds,
-        followed,
-        np.append(size + lasts[rules], parents),
-        np.append(uses[rules], uses) / roles[followed],
-    )[:size]
-    return Merit(
-        families,
-        members.astype(np.int32),
-        np.log(shares).astype(np.float32),
-        *map(_padded_logs, (edges, beginnings[members].T, following.T * shares)),
-    )
+    sources = np.append(size + links.lasts[binary], links.parents)
+    return _spread(seeds, children, sources, uses / roles[children])[:size]
+
+
+def make_merit(grammar: Grammar) -> Merit | None:
+    """None if the tables would be too large."""
+    size, (counts, binary, unary) = len(grammar.symbols), frequencies(grammar)
+    parents, firsts = np.concatenate([grammar.binary[:, :2], grammar.unary]).T
+    lasts, chances = np.append(grammar.binary[:, 2], grammar.unary[:, 1]), np.append(binary, unary)
+    links = _Links(parents, firsts, lasts, chances, counts[parents] * chances)
+
+    head_of = _heads(grammar)
+    to_heads = _Links._make(column[head_of[firsts] == firsts] for column in links)
+    corners = np.unique(to_heads.firsts)
+    heads = np.append(corners, np.setdiff1d(head_of, corners)).astype(np.int32)
+    if max(len(heads) * len(corners), size * len(grammar.lexicon.tags)) > _MOST_ENTRIES:
+        return None
+    families = np.zeros(size, np.int32)
+    families[heads] = np.arange(len(heads))
+    families, shares = families[head_of], counts / counts[head_of]
+
+    edges = _left_edges(to_heads, families, counts[heads], len(corners))
+    beginnings = _beginnings(links, grammar)
+    boundaries = _followers(links, grammar, counts, beginnings).T * shares
+    tables = map(_padded_logs, (edges, beginnings[heads].T, boundaries))
+    return Merit(families, heads, np.log(shares).astype(np.float32), *tables)

@@ -1,6 +1,6 @@
 """A grammar's rules from the bottom up, as the beam looks them up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,8 +52,7 @@ def make_rules(grammar: Grammar, closure: UnaryTable, merit: Merit) -> Rules:
     tag_of[tags] = np.arange(len(tags))
     tag_of[parents] = tag_of[grammar.unary[:, 0]] = PHRASE
     chains, chain_offsets = group_by(closure.children, size)
-    rules = Rules(
-        grammar.start,
+    arrays: list[Any] = [
         tags,
         offsets_of(np.bincount(keys // size, minlength=size)),
         merit.families[keys % size],
@@ -62,8 +61,6 @@ def make_rules(grammar: Grammar, closure: UnaryTable, merit: Merit) -> Rules:
         np.append(firsts, len(order)),
         *(parents, weights, chain_offsets, closure.parents[chains], closure.weights[chains]),
         *(chains, closure.path_offsets, closure.path_symbols),
-    )
-    return Rules(
-        int(rules.start),
-        *(array if array.dtype.kind == "f" else array.astype(np.int32) for array in rules[1:]),
-    )
+    ]
+    narrowed = (array if array.dtype.kind == "f" else array.astype(np.int32) for array in arrays)
+    return Rules(int(grammar.start), *narrowed)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from torchcky.backends.block_protocol import Forest, Words
+from torchcky.backends.block_protocol import EDGES_PER_WORD, ITEMS_PER_WORD, Forest, Words
 from torchcky.backends.numba.blocks.chart import chart_bytes, chart_rules, make_chart
 from torchcky.backends.numba.blocks.forests import cut_to_size
 from torchcky.backends.numba.blocks.inside import make_scores
@@ -18,10 +18,7 @@ from torchcky.backends.protocol import Resources
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.hierarchy import Hierarchy
 
-# The room of a forest, for each word. It depends on nothing but the sentence and the grammar, lest
-# results change with the batch. Real sentences take about a tenth of it.
-_ITEMS_PER_WORD = 1024
-_EDGES_PER_WORD = 4096
+# With `ITEMS_PER_WORD`, the room of a forest: so many may have the most substates.
 _LARGEST_ITEMS_PER_WORD = 512
 # An edge or an item is held in a few forests at once, beside its scores.
 _BYTES_EACH = 48
@@ -49,7 +46,7 @@ class NumbaBlocks:
             substates = np.minimum(
                 lengths * _LARGEST_ITEMS_PER_WORD * largest, self._most_substates
             )
-            return np.stack([lengths * _ITEMS_PER_WORD, lengths * _EDGES_PER_WORD, substates], 1)
+            return np.stack([lengths * ITEMS_PER_WORD, lengths * EDGES_PER_WORD, substates], 1)
         items = lengths * (lengths + 1) * len(self._costs)
         edges = np.array([self._most_edges(length) for length in lengths.tolist()])
         return np.stack([items, edges, items * largest], 1)

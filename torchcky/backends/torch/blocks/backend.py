@@ -9,15 +9,20 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from torchcky.backends.block_protocol import LEFT, NO_ITEM, Forest, Words
+from torchcky.backends.block_protocol import (
+    EDGES_PER_WORD,
+    ITEMS_PER_WORD,
+    LEFT,
+    NO_ITEM,
+    Forest,
+    Words,
+)
 from torchcky.backends.device.blocks import Blocks, Layout
 from torchcky.backends.device.forests import join_forests, some_forests, some_words
 from torchcky.backends.device.scheduling import memory_budget, run_parts, work_within, working_on
 from torchcky.backends.device.transfer import Download, placement_for
 from torchcky.backends.protocol import Resources
 from torchcky.backends.torch.blocks.seeding import (
-    EDGES_PER_WORD,
-    ITEMS_PER_WORD,
     Seeder,
     unsplit_tables,
 )

@@ -6,7 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.backends.block_protocol import NO_ITEM, SAME, WORD, Forest, Words
+from torchcky.backends.block_protocol import (
+    EDGES_PER_WORD,
+    ITEMS_PER_WORD,
+    NO_ITEM,
+    SAME,
+    WORD,
+    Forest,
+    Words,
+)
 from torchcky.backends.device.inputs import Inputs
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.device.tables import Tables, layered_tables
@@ -20,8 +28,6 @@ from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.hierarchy import Hierarchy
 from torchcky.grammar.lexicon import Lexicon
 
-ITEMS_PER_WORD = 1024
-EDGES_PER_WORD = 4096
 """A sentence whose forest has more gets a higher threshold."""
 _SCORES_PER_CANDIDATE = 16
 

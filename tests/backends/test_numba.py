@@ -7,6 +7,7 @@ from tests.backends.suite import BackendSuite
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.backend import NumbaBackend
+from torchcky.backends.numba.dense.foresight import NARROWEST
 from torchcky.backends.numba.outside.passes import InsidePass
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.backends.torch.backend import TorchBackend
@@ -36,3 +37,15 @@ def test_the_outside_kernel_needs_no_fallback_however_sentences_share_its_lanes(
     expected = TorchBackend(grammar, Resources(double=True)).expectations(batch)
     for ours, theirs in zip(found[:4], expected[:4], strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 4, 16])
+def test_cells_wide_enough_to_be_filled_in_blocks(count):
+    grammar = random_grammar(5, binary=30, cyclic=False)
+    lengths = [NARROWEST + 10 - row % 4 for row in range(count)]
+    batch = Batch(*grammar.lexicon.encode(random_sentences(0, lengths)))
+    ours, theirs = NumbaBackend(grammar, Resources()), TorchBackend(grammar, Resources())
+    chart = ours.chart(batch, "viterbi")
+    assert np.isfinite(chart[0, 0, -1]).any()
+    np.testing.assert_allclose(chart, theirs.chart(batch, "viterbi"), atol=1e-3)
+    assert ours.residues(batch, 524287).tolist() == theirs.residues(batch, 524287).tolist()

@@ -209,3 +209,17 @@ def test_rounded_search_stays_exact_when_costs_saturate():
 def test_searches_of_the_cpu_are_refused_on_other_backends():
     with pytest.raises(InputError, match="numba backend only"):
         Engine(random_grammar(0), Settings(search="beam", backend="torch"))
+
+
+@pytest.mark.parametrize("memory", [1000, 30_000])
+def test_an_agenda_that_outgrows_the_budget_falls_back_on_the_dense_kernel(memory):
+    grammar = random_grammar(1, binary=30)
+    batch, words = batch_of(grammar, (20,))
+    host = NumbaBackend(grammar, Resources(max_memory=memory))
+    found = make_search(host, lambda: host, Settings(search="astar"))(batch)
+    check_exact(grammar, found, words)
+    assert (
+        found[0].edges
+        == host.viterbi(batch)[0].edges
+        > search(grammar, batch, search="astar")[0].edges
+    )

@@ -35,6 +35,13 @@ _OTHER_SPELLINGS = {spelling: row for row in reversed(_SPELLINGS) for spelling i
 }
 
 
+def _respellings(token: str) -> list[str]:
+    spellings = [*_OTHER_SPELLINGS.get(token, ()), token.replace("’", "'"), token.replace("'", "’")]
+    return spellings + (
+        [] if token.isascii() else [normalize("NFC", token), normalize("NFD", token)]
+    )
+
+
 def _open_quotes(tokens: list[str], places: Integers, rows: Integers) -> None:
     """Respells every other straight quote of a sentence, unless it ends it, as an opening one."""
     open_in = -1
@@ -124,19 +131,19 @@ class Lexicon:
 
     def _look_up(self, token: str, initial: bool) -> tuple[int, int]:
         index = self.index
-        spellings = (
-            token,
-            *_OTHER_SPELLINGS.get(token, ()),
-            token.replace("’", "'"),
-            token.replace("'", "’"),
-            *(() if token.isascii() else [normalize(form, token) for form in ("NFC", "NFD")]),
-        )
-        own = next((index[word] for word in spellings if word in index), NO_ENTRY)
-        classes = SCHEMES[self.unknown](token, initial, index)
-        signature = next((index[name] for name in classes if name in index), NO_ENTRY)
+        own = index.get(token, NO_ENTRY)
+        if own == NO_ENTRY and not (token.isascii() and token.isalnum()):
+            own = self._first_listed(_respellings(token))
+        signature = self._first_listed(SCHEMES[self.unknown](token, initial, index))
         if own == NO_ENTRY:
             return signature, NO_ENTRY
         return own, signature if self.backoff else NO_ENTRY
+
+    def _first_listed(self, names: list[str]) -> int:
+        for name in names:
+            if name in self.index:
+                return self.index[name]
+        return NO_ENTRY
 
     def items_of(self, entries: Integers) -> tuple[Integers, Integers]:
         """For each item of some entries [any]: its entry's place in `entries`, and the item."""

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Container
+from itertools import accumulate, filterfalse, islice
 
 Scheme = Callable[[str, bool, Container[str]], list[str]]
 """From a word, whether it begins its sentence, and the known words, to class names."""
@@ -10,7 +11,7 @@ _ENGLISH_ENDINGS = ("ed", "ing", "ion", "er", "est", "ly", "ity", "y", "al")
 
 
 def _prefixes(pieces: list[str]) -> list[str]:
-    return ["-".join(pieces[:size]) for size in range(len(pieces), 0, -1)]
+    return list(accumulate(pieces, "{}-{}".format))[::-1]
 
 
 def _berkeley(word: str, initial: bool, known: Container[str]) -> list[str]:
@@ -18,8 +19,8 @@ def _berkeley(word: str, initial: bool, known: Container[str]) -> list[str]:
     if not word:
         return ["UNK"]
     lowered = word.lower()
-    capitals = sum(letter.isalpha() and not letter.islower() for letter in word)
-    has_digit = any(letter.isdecimal() for letter in word)
+    capitals = sum(map(str.isalpha, filterfalse(str.islower, word)))
+    has_digit = any(map(str.isdecimal, word))
     pieces = ["UNK"]
     if word[0].istitle():
         if initial and capitals == 1:
@@ -28,7 +29,7 @@ def _berkeley(word: str, initial: bool, known: Container[str]) -> list[str]:
             pieces.append("CAPS")
     elif not word[0].isalpha() and capitals:
         pieces.append("CAPS")
-    elif any(unicodedata.category(letter) in ("Ll", "Lt") for letter in word):
+    elif not {"Ll", "Lt"}.isdisjoint(map(unicodedata.category, word)):
         pieces.append("LC")
     if has_digit:
         pieces.append("NUM")
@@ -38,13 +39,13 @@ def _berkeley(word: str, initial: bool, known: Container[str]) -> list[str]:
         if not lowered.endswith(("ss", "is", "us")):
             pieces.append("s")
     elif len(word) >= 5 and "-" not in word and not (has_digit and capitals):
-        pieces += [ending for ending in _ENGLISH_ENDINGS if lowered.endswith(ending)][:1]
+        pieces += islice(filter(lowered.endswith, _ENGLISH_ENDINGS), 1)
     return _prefixes(pieces)
 
 
 def _unicode(word: str, initial: bool, known: Container[str]) -> list[str]:
     """Shape by Unicode category, then the last one, two and three letters: any language."""
-    categories = {unicodedata.category(letter) for letter in word}
+    categories = set(map(unicodedata.category, word))
     lowered = word.lower()
     if word.isupper() and len(word) > 1:
         shape = "UPPER"

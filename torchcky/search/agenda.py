@@ -5,9 +5,10 @@ import numpy as np
 from torchcky.backends.numba.sparse.agenda import AgendaRules, Estimate, search_agenda
 from torchcky.backends.numba.sparse.passes import Group
 from torchcky.backends.numba.sparse.tables import runs
-from torchcky.backends.protocol import Batch, Derivation
+from torchcky.backends.protocol import NO_TREE, Batch, Derivation
 from torchcky.grammar.arrays import Floats
 from torchcky.search.bounds import Bounds
+from torchcky.search.passes import after_pass, exhaust_overflows
 
 GREED = 1.0
 """Nats that best-first search takes off the bound for each word outside an item.
@@ -43,11 +44,14 @@ class Agenda:
             before, after = np.zeros(length), np.zeros((length, context.shape[2]))
         penalties = self._greed * np.arange(length)
         estimate = Estimate(before - penalties, after - penalties[::-1, None], context)
-        return Derivation(*search_agenda(self._rules, estimate, group.tag_scores[row, :length]))
+        words, memory = group.tag_scores[row, :length], self._bounds.host.scheduler.share
+        return Derivation(*search_agenda(self._rules, estimate, words, memory))
 
     def __call__(self, batch: Batch) -> list[Derivation]:
         context = self._bounds.context(batch)
-        return self._bounds.each_group(
+        found = self._bounds.each_group(
             batch,
             lambda group: [self._parse(group, row, context) for row in range(len(group.totals))],
         )
+        found = after_pass([NO_TREE] * len(found), found)
+        return exhaust_overflows(self._bounds.host, batch, found)

@@ -21,5 +21,5 @@ def escape(text: str) -> str:
 def escape_all(words: Sequence[str]) -> tuple[str, ...]:
     """`escape` of each. One look at them all shows that most sentences need none."""
     text = "".join(words)
-    plain = text.isprintable() and not any(mark in text for mark in " ()\\") and all(words)
-    return tuple(words if plain else map(escape, words))
+    marked = " " in text or "(" in text or ")" in text or "\\" in text
+    return tuple(words if text.isprintable() and not marked and all(words) else map(escape, words))

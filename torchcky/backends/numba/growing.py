@@ -20,7 +20,7 @@ def with_room(array: NDArray[Any], rows: int) -> NDArray[Any]:
     return longer
 
 
-def record_type(integers: str, floats: str = "") -> np.dtype[Any]:
+def record_type(integers: str, floats: str = "", integer_type: str = "i8") -> np.dtype[Any]:
     """A structured type with the fields named, separated by spaces."""
-    fields = [(name, "i8") for name in integers.split()]
-    return np.dtype(fields + [(name, "f8") for name in floats.split()])
+    fields = [(name, integer_type) for name in integers.split()]
+    return np.dtype(fields + [(name, "f8") for name in floats.split()], align=True)

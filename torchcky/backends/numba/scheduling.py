@@ -27,7 +27,8 @@ def in_order(groups: list[tuple[Integers, list[Result]]]) -> list[Result]:
 class Scheduler:
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
-        self._share = resources.max_memory // resources.threads
+        self.share = resources.max_memory // resources.threads
+        """The bytes that each thread may take."""
         self._arenas: SimpleQueue[Arena] = SimpleQueue()
 
     def _groups(
@@ -36,7 +37,7 @@ class Scheduler:
         @cache
         def capacity(size: int) -> int:
             count = most
-            while count > 1 and needs(count, size) > self._share:
+            while count > 1 and needs(count, size) > self.share:
                 count //= 2
             return count
 
@@ -64,13 +65,13 @@ class Scheduler:
             except Empty:
                 arena = Arena()
             result = work(rows, arena)
-            if arena.size <= self._share:
+            if arena.size <= self.share:
                 self._arenas.put(arena)
             return rows, result
 
         groups = self._groups(lengths, needs, most)
         large = 0
-        while large < len(groups) and needs(1, int(lengths[groups[large][0]])) > self._share:
+        while large < len(groups) and needs(1, int(lengths[groups[large][0]])) > self.share:
             large += 1
         if large:
             # These take the whole budget, one after another.

@@ -7,23 +7,26 @@ right.
 """
 
 import operator
-import platform
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, type_callable
 from numpy.typing import DTypeLike, NDArray
+
+from torchcky.backends.numba.lowering import (
+    INDEX,
+    VectorType,
+    address_of,
+    as_vector,
+    call_llvm,
+    primitive,
+)
 
 LANES = 16
 Vector = Any
-
-_INDEX = ir.IntType(32)
-_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
 def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -34,50 +37,13 @@ def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
     return memory[skip : skip + size * item_size].view(dtype)
 
 
-class _VectorType(types.Type):
-    def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
-        super().__init__(f"Vector({dtype}, {count})")
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _VectorType) -> None:
-        element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, kind.count))
-
-
-def _primitive(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """An intrinsic's signature and body. `emit` takes the context, the builder and the values."""
-    return result(*arguments), lambda context, builder, _, values: emit(context, builder, *values)
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, target: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(target).as_pointer())
-
-
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, target: _VectorType) -> Any:
-    if isinstance(kind, _VectorType):
-        return value
-    empty = ir.Constant(context.get_value_type(target), ir.Undefined)
-    number = context.cast(builder, value, kind, target.dtype)
-    first = builder.insert_element(empty, number, _INDEX(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, target.count)(None))
-
-
-def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    signature = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
-
-
-def _suffix(kind: _VectorType) -> str:
+def _suffix(kind: VectorType) -> str:
     return (
         f"v{kind.count}{'f' if isinstance(kind.dtype, types.Float) else 'i'}{kind.dtype.bitwidth}"
     )
 
 
-def _exceeds(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+def _exceeds(builder: Any, kind: VectorType, left: Any, right: Any) -> Any:
     compare = builder.fcmp_ordered if isinstance(kind.dtype, types.Float) else builder.icmp_signed
     return compare(">", left, right)
 
@@ -87,13 +53,13 @@ def loader(count: int) -> Any:
 
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
-        kind = _VectorType(array.dtype, count)
+        kind = VectorType(array.dtype, count)
 
         def emit(context: Any, builder: Any, source: Any, place: Any) -> Any:
-            address = _address(context, builder, array, source, place, kind)
+            address = address_of(context, builder, array, source, place, kind)
             return builder.load(address, align=array.dtype.bitwidth // 8)
 
-        return _primitive(kind, (array, types.intp), emit)
+        return primitive(kind, (array, types.intp), emit)
 
     return load
 
@@ -103,12 +69,12 @@ def splatter(count: int) -> Any:
 
     @intrinsic
     def splat(_: Any, array: Any, number: Any) -> Any:
-        kind = _VectorType(array.dtype, count)
+        kind = VectorType(array.dtype, count)
 
         def emit(context: Any, builder: Any, _: Any, value: Any) -> Any:
-            return _as_vector(context, builder, value, number, kind)
+            return as_vector(context, builder, value, number, kind)
 
-        return _primitive(kind, (array, number), emit)
+        return primitive(kind, (array, number), emit)
 
     return splat
 
@@ -120,12 +86,12 @@ splat = splatter(LANES)
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, target: Any, place: Any, value: Any) -> None:
-        address = _address(context, builder, array, target, place, vector)
+        address = address_of(context, builder, array, target, place, vector)
         builder.store(value, address, align=array.dtype.bitwidth // 8)
 
     if vector.dtype != array.dtype:
         return None
-    return _primitive(types.void, (array, types.intp, vector), emit)
+    return primitive(types.void, (array, types.intp, vector), emit)
 
 
 @intrinsic
@@ -133,10 +99,10 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Asks for a cache line ahead of its use. The offset may lie outside the array."""
 
     def emit(context: Any, builder: Any, source: Any, place: Any) -> None:
-        address = _address(context, builder, array, source, place, types.uint8)
-        _llvm(builder, "llvm.prefetch", ir.VoidType(), address, _INDEX(0), _INDEX(3), _INDEX(1))
+        address = address_of(context, builder, array, source, place, types.uint8)
+        call_llvm(builder, "llvm.prefetch", ir.VoidType(), address, INDEX(0), INDEX(3), INDEX(1))
 
-    return _primitive(types.void, (array, types.intp), emit)
+    return primitive(types.void, (array, types.intp), emit)
 
 
 @intrinsic
@@ -144,9 +110,9 @@ def peek(_: Any, array: Any, offset: Any) -> Any:
     """`array.flat[offset]` without the test for a negative index, which hot loops feel."""
 
     def emit(context: Any, builder: Any, source: Any, place: Any) -> Any:
-        return builder.load(_address(context, builder, array, source, place, array.dtype))
+        return builder.load(address_of(context, builder, array, source, place, array.dtype))
 
-    return _primitive(array.dtype, (array, types.intp), emit)
+    return primitive(array.dtype, (array, types.intp), emit)
 
 
 @intrinsic
@@ -154,9 +120,9 @@ def poke(_: Any, array: Any, offset: Any, number: Any) -> Any:
     """`array.flat[offset] = number`, as `peek`."""
 
     def emit(context: Any, builder: Any, target: Any, place: Any, value: Any) -> None:
-        builder.store(value, _address(context, builder, array, target, place, array.dtype))
+        builder.store(value, address_of(context, builder, array, target, place, array.dtype))
 
-    return _primitive(types.void, (array, types.intp, array.dtype), emit)
+    return primitive(types.void, (array, types.intp, array.dtype), emit)
 
 
 def _elementwise(emit: Callable[..., Any], result: Any = None) -> Any:
@@ -165,35 +131,34 @@ def _elementwise(emit: Callable[..., Any], result: Any = None) -> Any:
     @intrinsic
     def operation(_: Any, left: Any, right: Any) -> Any:
         def lower(context: Any, builder: Any, first: Any, second: Any) -> Any:
-            return emit(builder, left, first, _as_vector(context, builder, second, right, left))
+            return emit(builder, left, first, as_vector(context, builder, second, right, left))
 
-        return _primitive(result or left, (left, right), lower)
+        return primitive(result or left, (left, right), lower)
 
     return operation
 
 
-def _lane_bits(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+def _lane_bits(builder: Any, kind: VectorType, left: Any, right: Any) -> Any:
     bits = builder.bitcast(_exceeds(builder, kind, left, right), ir.IntType(kind.count))
     return builder.zext(bits, ir.IntType(64))
 
 
-def _extreme(operation: str, builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+def _greater(builder: Any, kind: VectorType, left: Any, right: Any) -> Any:
     # From a compare and a select LLVM would make masked stores, on which AMD cores crawl.
     if not isinstance(kind.dtype, types.Float):
-        return _llvm(builder, f"llvm.s{operation}.{_suffix(kind)}", left.type, left, right)
-    extreme = _llvm(builder, f"llvm.{operation}num.{_suffix(kind)}", left.type, left, right)
+        return call_llvm(builder, f"llvm.smax.{_suffix(kind)}", left.type, left, right)
+    extreme = call_llvm(builder, f"llvm.maxnum.{_suffix(kind)}", left.type, left, right)
     extreme.fastmath.update({"nnan", "nsz"})
     return extreme
 
 
-# Neither takes NaN.
-maximum = _elementwise(partial(_extreme, "max"))
-minimum = _elementwise(partial(_extreme, "min"))
+maximum = _elementwise(_greater)
+"""It takes no NaN."""
 lanes_above = _elementwise(_lane_bits, types.int64)
 """`lanes_above(left, right)`: an integer with bit i set where `left[i] > right[i]`."""
 
 
-def _unlike_bits(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+def _unlike_bits(builder: Any, kind: VectorType, left: Any, right: Any) -> Any:
     is_float = isinstance(kind.dtype, types.Float)
     unlike = (builder.fcmp_ordered if is_float else builder.icmp_signed)("!=", left, right)
     return builder.zext(builder.bitcast(unlike, ir.IntType(kind.count)), ir.IntType(64))
@@ -206,10 +171,10 @@ lanes_unlike = _elementwise(_unlike_bits, types.int64)
 def _by_halves(operation: str) -> Any:
     """An operation on 32-bit lanes that each hold two unsigned 16-bit numbers."""
 
-    def emit(builder: Any, kind: _VectorType, left: Any, right: Any) -> Any:
+    def emit(builder: Any, kind: VectorType, left: Any, right: Any) -> Any:
         halves = ir.VectorType(ir.IntType(16), 2 * kind.count)
         operands = builder.bitcast(left, halves), builder.bitcast(right, halves)
-        result = _llvm(builder, f"llvm.{operation}.v{halves.count}i16", halves, *operands)
+        result = call_llvm(builder, f"llvm.{operation}.v{halves.count}i16", halves, *operands)
         return builder.bitcast(result, left.type)
 
     return _elementwise(emit)
@@ -228,12 +193,12 @@ def where_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any
 
     def emit(context: Any, builder: Any, *values: Any) -> Any:
         vectors = [
-            _as_vector(context, builder, value, kind, left)
+            as_vector(context, builder, value, kind, left)
             for value, kind in zip(values, kinds, strict=True)
         ]
         return builder.select(_exceeds(builder, left, *vectors[:2]), *vectors[2:])
 
-    return _primitive(left, kinds, emit)
+    return primitive(left, kinds, emit)
 
 
 @intrinsic
@@ -241,18 +206,18 @@ def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """`left * right + addend`, fused where the CPU can. `right` may be a number."""
 
     def emit(context: Any, builder: Any, first: Any, second: Any, third: Any) -> Any:
-        second = _as_vector(context, builder, second, right, left)
-        return _llvm(builder, f"llvm.fmuladd.{_suffix(left)}", first.type, first, second, third)
+        second = as_vector(context, builder, second, right, left)
+        return call_llvm(builder, f"llvm.fmuladd.{_suffix(left)}", first.type, first, second, third)
 
-    return _primitive(left, (left, right, addend), emit)
+    return primitive(left, (left, right, addend), emit)
 
 
 @intrinsic
 def round_down(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, value: Any) -> Any:
-        return _llvm(builder, f"llvm.floor.{_suffix(vector)}", value.type, value)
+        return call_llvm(builder, f"llvm.floor.{_suffix(vector)}", value.type, value)
 
-    return _primitive(vector, (vector,), emit)
+    return primitive(vector, (vector,), emit)
 
 
 @intrinsic
@@ -265,25 +230,25 @@ def total(_: Any, vector: Any) -> Any:
             count //= 2
             low, high = (
                 builder.shuffle_vector(
-                    value, value, ir.VectorType(_INDEX, count)(list(range(start, start + count)))
+                    value, value, ir.VectorType(INDEX, count)(list(range(start, start + count)))
                 )
                 for start in (0, count)
             )
             value = builder.fadd(low, high)
-        return builder.extract_element(value, _INDEX(0))
+        return builder.extract_element(value, INDEX(0))
 
-    return _primitive(vector.dtype, (vector,), emit)
+    return primitive(vector.dtype, (vector,), emit)
 
 
 @intrinsic
 def largest(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, value: Any) -> Any:
         name = f"llvm.vector.reduce.fmax.{_suffix(vector)}"
-        found = _llvm(builder, name, value.type.element, value)
+        found = call_llvm(builder, name, value.type.element, value)
         found.fastmath.update({"nnan", "nsz"})
         return found
 
-    return _primitive(vector.dtype, (vector,), emit)
+    return primitive(vector.dtype, (vector,), emit)
 
 
 @intrinsic
@@ -293,7 +258,7 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     def emit(context: Any, builder: Any, value: Any) -> Any:
         return builder.cttz(value, ir.IntType(1)(1))
 
-    return _primitive(types.int64, (types.int64,), emit)
+    return primitive(types.int64, (types.int64,), emit)
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
@@ -301,53 +266,21 @@ def _define_operator(symbol: Any, instruction: str) -> None:
     def infer(_: Any) -> Any:
         def result(left: Any, right: Any) -> Any:
             fits = right == left or isinstance(right, types.Number)
-            return left if isinstance(left, _VectorType) and fits else None
+            return left if isinstance(left, VectorType) and fits else None
 
         return result
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        right = _as_vector(context, builder, values[1], signature.args[1], signature.args[0])
+        right = as_vector(context, builder, values[1], signature.args[1], signature.args[0])
         return getattr(builder, instruction)(values[0], right)
 
-    lower_builtin(symbol, _VectorType, _VectorType)(lower)
-    lower_builtin(symbol, _VectorType, types.Number)(lower)
+    lower_builtin(symbol, VectorType, VectorType)(lower)
+    lower_builtin(symbol, VectorType, types.Number)(lower)
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define_operator(getattr(operator, _name), _instruction)
     _define_operator(getattr(operator, "i" + _name), _instruction)
-
-
-def _control_register(builder: Any, name: str, value: Any) -> Any:
-    slot = cgutils.alloca_once_value(builder, value)
-    _llvm(builder, f"llvm.x86.sse.{name}", ir.VoidType(), builder.bitcast(slot, cgutils.voidptr_t))
-    return builder.load(slot)
-
-
-@intrinsic
-def flush_denormals(_: Any) -> Any:
-    """Treats denormal floats as 0 on this thread, as x86 cores stall on them.
-
-    Hand the result to `restore_denormals` before returning.
-    """
-
-    def emit(context: Any, builder: Any) -> Any:
-        if not _IS_X86:
-            return _INDEX(0)
-        previous = _control_register(builder, "stmxcsr", _INDEX(0))
-        _control_register(builder, "ldmxcsr", builder.or_(previous, _INDEX(0x8040)))
-        return previous
-
-    return _primitive(types.int32, (), emit)
-
-
-@intrinsic
-def restore_denormals(_: Any, previous: Any) -> Any:
-    def emit(context: Any, builder: Any, value: Any) -> None:
-        if _IS_X86:
-            _control_register(builder, "ldmxcsr", value)
-
-    return _primitive(types.void, (types.int32,), emit)
 
 
 @intrinsic
@@ -358,10 +291,12 @@ def store_uncached(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, target: Any, place: Any, value: Any) -> None:
-        stored = builder.store(value, _address(context, builder, array, target, place, vector), 64)
-        stored.set_metadata("nontemporal", builder.module.add_metadata([_INDEX(1)]))
+        stored = builder.store(
+            value, address_of(context, builder, array, target, place, vector), 64
+        )
+        stored.set_metadata("nontemporal", builder.module.add_metadata([INDEX(1)]))
 
-    return _primitive(types.void, (array, types.intp, vector), emit)
+    return primitive(types.void, (array, types.intp, vector), emit)
 
 
 @intrinsic
@@ -369,4 +304,4 @@ def finish_stores(_: Any) -> Any:
     def emit(context: Any, builder: Any) -> None:
         builder.fence("seq_cst")
 
-    return _primitive(types.void, (), emit)
+    return primitive(types.void, (), emit)

@@ -15,16 +15,8 @@ from torchcky.backends.numba.blocks.inside import (
 from torchcky.backends.numba.blocks.scaling import power_of_two
 from torchcky.backends.numba.blocks.tiles import NARROW, WIDE, Tiles
 from torchcky.backends.numba.compiling import inline, lean_kernel
-from torchcky.backends.numba.vectors import (
-    flush_denormals,
-    multiply_add,
-    peek,
-    poke,
-    restore_denormals,
-    store,
-    total,
-    where_above,
-)
+from torchcky.backends.numba.denormals import flush_denormals, restore_denormals
+from torchcky.backends.numba.vectors import multiply_add, peek, poke, store, total, where_above
 from torchcky.grammar.arrays import Floats
 
 

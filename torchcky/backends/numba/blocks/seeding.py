@@ -13,15 +13,8 @@ from torchcky.backends.numba.blocks.filling import (
     splat,
 )
 from torchcky.backends.numba.compiling import inline, lean_kernel, step
-from torchcky.backends.numba.vectors import (
-    flush_denormals,
-    lanes_above,
-    lowest_bit,
-    peek,
-    poke,
-    restore_denormals,
-    store,
-)
+from torchcky.backends.numba.denormals import flush_denormals, restore_denormals
+from torchcky.backends.numba.vectors import lanes_above, lowest_bit, peek, poke, store
 from torchcky.grammar.arrays import Integers
 
 _ITEMS, _EDGES, _COST = range(3)

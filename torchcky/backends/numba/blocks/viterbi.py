@@ -7,7 +7,7 @@ from torchcky.backends.numba.blocks.inside import Scores, children_of, fill_insi
 from torchcky.backends.numba.blocks.scaling import power_of_two
 from torchcky.backends.numba.blocks.tiles import WIDE, Tiles
 from torchcky.backends.numba.compiling import lean_kernel, step
-from torchcky.backends.numba.vectors import flush_denormals, restore_denormals
+from torchcky.backends.numba.denormals import flush_denormals, restore_denormals
 from torchcky.grammar.arrays import Booleans, Floats
 
 

@@ -16,6 +16,9 @@ from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
 from torchcky.backends.numba.vectors import LANES, peek
 from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
 
+BLOCK = 4
+"""Widths that `foresight` works on at once."""
+
 
 class Inputs(NamedTuple):
     """A `Batch` in the semiring of the kernel. What it lacks is an empty array."""
@@ -56,6 +59,8 @@ class Chart(NamedTuple):
     """[width - 1, slot, span]: the right children again, to be loaded at any offset."""
     hooks: Floats
     """[width - 1, hook], for the tile at hand."""
+    foreseen: Floats
+    """[width % BLOCK, hook]: see `foresight`."""
     alive: Integers
     """[hook]: a bit for each lane in which it has been above zero in this tile."""
     siblings: Floats
@@ -87,7 +92,8 @@ class Layout:
             int(tile_offsets[-1]) * self.columns,
             size * self.slot_count * span_count // LANES,
             size * hook_stride,
-            self.slot_count * size,
+            BLOCK * hook_stride,
+            max(self.slot_count, BLOCK) * size,
             2 * self.columns,
             self.columns - self.symbol_count,
             channel_count + 1,
@@ -102,11 +108,11 @@ class Layout:
         tile_offsets, span_count, hook_stride, sizes = self._plan(
             sentence_count, size, inputs.span_scores.shape[3]
         )
-        items, rights, hooks, siblings, cells, rounds, gates = arena.divide(sizes, self.dtype)
+        items, rights, hooks, foreseen, *scratch = arena.divide(sizes, self.dtype)
         return Chart(
             *(sentence_count, size, self.symbol_count, self.columns, span_count, hook_stride),
-            *(tile_offsets, items, rights, hooks, np.zeros(self.hook_count, np.uint16)),
-            *(siblings, cells, rounds, gates),
+            *(tile_offsets, items, rights, hooks, foreseen, np.zeros(self.hook_count, np.uint16)),
+            *scratch,
         )
 
 
@@ -128,3 +134,13 @@ def place_of(chart: Chart, sentence: int, first: int, width: int) -> int:
 @inline
 def item_at(chart: Chart, place: int, column: int) -> float:
     return peek(chart.items, place + column * LANES)
+
+
+@inline
+def right_at(chart: Chart, rules: BinaryRules, width: int, slot: int, span: int) -> int:
+    return ((width - 1) * len(rules.rights) + slot) * chart.span_count + span
+
+
+@inline
+def widest_of(chart: Chart, tile: int) -> int:
+    return peek(chart.tile_offsets, tile + 1) - peek(chart.tile_offsets, tile)

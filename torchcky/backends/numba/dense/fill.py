@@ -6,7 +6,13 @@ import numpy as np
 
 from torchcky.backends.numba.compiling import lean_kernel, step
 from torchcky.backends.numba.dense import steps
-from torchcky.backends.numba.dense.chart import Chart, Inputs, place_of, span_of
+from torchcky.backends.numba.dense.chart import (
+    Chart,
+    Inputs,
+    place_of,
+    span_of,
+    widest_of,
+)
 from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
 from torchcky.backends.numba.vectors import (
     LANES,
@@ -66,7 +72,7 @@ def fill(
 ) -> None:
     """Fills `chart.items`, and adds each sentence's number of items to `edges`."""
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
-        for width in range(1, steps.widest_of(chart, tile) + 1):
+        for width in range(1, widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), chart.symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)
             steps.apply_gates(semiring, chart, inputs, tile, width)

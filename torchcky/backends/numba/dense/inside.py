@@ -11,20 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcky.backends.numba.compiling import inline, lean_kernel, step
+from torchcky.backends.numba.denormals import flush_denormals, restore_denormals
 from torchcky.backends.numba.dense import steps
-from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of
+from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of, widest_of
+from torchcky.backends.numba.dense.foresight import NONE_FORESEEN
 from torchcky.backends.numba.dense.semirings import Inside
 from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
 from torchcky.backends.numba.vectors import (
     LANES,
     finish_stores,
-    flush_denormals,
     load,
     maximum,
     multiply_add,
     peek,
     poke,
-    restore_denormals,
     splat,
     store,
     store_uncached,
@@ -139,15 +139,15 @@ def fill_inside(
     """Fills `chart.items` and `scales`. No tag score or binary weight may be above 1."""
     denormals = flush_denormals()
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
-        for width in range(1, steps.widest_of(chart, tile) + 1):
+        for width in range(1, widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), chart.symbol_count, 0.0)
             if width == 1:
                 steps.put_words(chart, inputs, tile)
             else:
-                steps.gather_siblings(chart, rules, tile, width)
+                steps.gather_siblings(chart, rules, tile, width, NONE_FORESEEN)
                 _scale_siblings(chart, rules, scales, tile, width)
                 steps.attach_words(semiring, chart, rules, width)
-                steps.complete_hooks(semiring, chart, rules, width)
+                steps.complete_hooks(semiring, chart, rules, width, NONE_FORESEEN)
             steps.apply_gates(semiring, chart, inputs, tile, width)
             _add_floor(chart, unary.members, width, semiring.floor)
             steps.apply_unaries(semiring, chart, inputs, unary, width)

@@ -10,9 +10,10 @@ from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.dense import tables
 from torchcky.backends.numba.dense.chart import Chart, Inputs, Layout
 from torchcky.backends.numba.dense.fill import fill, unpack
-from torchcky.backends.numba.dense.ranking import Problem, rank
 from torchcky.backends.numba.dense.semirings import Modular, Viterbi
 from torchcky.backends.numba.dense.trace import trace
+from torchcky.backends.numba.ranking.candidates import Problem
+from torchcky.backends.numba.ranking.derivations import rank
 from torchcky.backends.numba.vectors import LANES
 from torchcky.backends.protocol import Batch, Derivation, as_derivations
 from torchcky.grammar.arrays import Floats, Integers

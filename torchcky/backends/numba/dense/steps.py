@@ -3,7 +3,8 @@
 from typing import Any
 
 from torchcky.backends.numba.compiling import inline, step
-from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of
+from torchcky.backends.numba.dense.chart import BLOCK, Chart, Inputs, right_at, span_of
+from torchcky.backends.numba.dense.foresight import NARROWEST, foresee, foreseen_splits
 from torchcky.backends.numba.dense.semirings import add_product, plus, reduced, times
 from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
 from torchcky.backends.numba.vectors import (
@@ -33,11 +34,6 @@ def clear(array: Floats, offset: int, count: int, value: float) -> None:
 @inline
 def cell_at(chart: Chart, width: int) -> int:
     return width % 2 * chart.columns * LANES
-
-
-@inline
-def right_at(chart: Chart, rules: BinaryRules, width: int, slot: int, span: int) -> int:
-    return ((width - 1) * len(rules.rights) + slot) * chart.span_count + span
 
 
 @inline
@@ -80,9 +76,13 @@ def put_words(chart: Chart, inputs: Inputs, tile: int) -> None:
 
 
 @step
-def gather_siblings(chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
-    """Lines up the right child of each split with its parent's lane."""
+def gather_siblings(
+    chart: Chart, rules: BinaryRules, tile: int, width: int, foreseen: tuple[int, int]
+) -> None:
+    """Lines up the right child of each split that is not `foreseen` with its parent's lane."""
     for split in range(1, width):
+        if foreseen[0] <= split < foreseen[1]:
+            continue
         span = tile * LANES + split * chart.sentence_count
         for slot in range(0 if split == width - 1 else rules.narrow_count, len(rules.rights)):
             right = load(chart.rights, right_at(chart, rules, width - split, slot, span))
@@ -106,23 +106,35 @@ def attach_words(semiring: Any, chart: Chart, rules: BinaryRules, width: int) ->
             store(cells, parent, reduced(semiring, total))
 
 
+@inline
+def _meet(
+    semiring: Any, chart: Chart, hook: int, slot: int, splits: tuple[int, int], total: Vector
+) -> Vector:
+    for split in range(*splits):
+        place = ((split - 1) * chart.hook_stride + hook) * LANES
+        prefetch(chart.hooks, place + _AHEAD * LANES)
+        right = load(chart.siblings, sibling_at(chart, slot, split))
+        total = add_product(semiring, total, load(chart.hooks, place), right)
+    return total
+
+
 @step
-def complete_hooks(semiring: Any, chart: Chart, rules: BinaryRules, width: int) -> None:
+def complete_hooks(
+    semiring: Any, chart: Chart, rules: BinaryRules, width: int, foreseen: tuple[int, int]
+) -> None:
     """The cubic part: each hook meets its right child at every split."""
-    cells, cell, stride = chart.cells, cell_at(chart, width), chart.hook_stride * LANES
-    last = len(rules.hook_parents) - 1
+    cells, cell, last = chart.cells, cell_at(chart, width), len(rules.hook_parents) - 1
     for hook in range(last + 1):
         if not peek(chart.alive, hook):
             continue
-        sibling = sibling_at(chart, peek(rules.hook_slots, hook), 1)
         prefetch(cells, cell + peek(rules.hook_parents, min(hook + _AHEAD, last)) * LANES)
-        total = splat(cells, semiring.zero)
-        for split in range(width - 1 if hook < rules.wide_hook_count else 1):
-            left = load(chart.hooks, split * stride + hook * LANES)
-            prefetch(chart.hooks, split * stride + (hook + _AHEAD) * LANES)
-            total = add_product(
-                semiring, total, left, load(chart.siblings, sibling + split * LANES)
-            )
+        slot, total, splits = peek(rules.hook_slots, hook), splat(cells, semiring.zero), (1, 2)
+        if hook < rules.wide_hook_count:
+            splits = foreseen[1], width
+            if foreseen[0] < foreseen[1]:
+                total = load(chart.foreseen, (width % BLOCK * chart.hook_stride + hook) * LANES)
+                total = _meet(semiring, chart, hook, slot, (1, foreseen[0]), total)
+        total = _meet(semiring, chart, hook, slot, splits, total)
         parent = cell + peek(rules.hook_parents, hook) * LANES
         store(cells, parent, reduced(semiring, plus(semiring, total, load(cells, parent))))
 
@@ -226,11 +238,6 @@ def has_cell(chart: Chart, tile: int, width: int) -> bool:
 
 
 @inline
-def widest_of(chart: Chart, tile: int) -> int:
-    return peek(chart.tile_offsets, tile + 1) - peek(chart.tile_offsets, tile)
-
-
-@inline
 def stored_at(chart: Chart, tile: int, width: int) -> int:
     return (peek(chart.tile_offsets, tile) + width - 1) * chart.columns * LANES
 
@@ -243,6 +250,8 @@ def build(
     if width == 1:
         put_words(chart, inputs, tile)
     else:
-        gather_siblings(chart, rules, tile, width)
+        if width >= NARROWEST and width % BLOCK == 0:
+            foresee(semiring, chart, rules, tile, width)
+        gather_siblings(chart, rules, tile, width, foreseen_splits(width))
         attach_words(semiring, chart, rules, width)
-        complete_hooks(semiring, chart, rules, width)
+        complete_hooks(semiring, chart, rules, width, foreseen_splits(width))

@@ -42,6 +42,8 @@ class BinaryRules(NamedTuple):
     """[hook]"""
     wide_hook_count: int
     """So many hooks come first; the others have left children over one word only."""
+    wide_by_slot: Integers
+    """Those first hooks, by right child."""
 
 
 class UnaryRules(NamedTuple):
@@ -126,7 +128,7 @@ def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = N
     keys, hooks = np.unique((rights * symbol_count + parents)[hooked], return_inverse=True)
     wide_lefts = np.bincount(hooks[wide[lefts[hooked]]], minlength=len(keys))
     hook_order = np.argsort(-wide_lefts, kind="stable")
-    keys = keys[hook_order]
+    keys, wide_count = keys[hook_order], int(np.count_nonzero(wide_lefts))
     targets = parents.copy()
     targets[hooked] = np.argsort(hook_order)[hooks]
 
@@ -152,7 +154,8 @@ def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = N
         _indices(rules),
         _indices(keys % symbol_count),
         _indices(slot_of[keys // symbol_count]),
-        int(np.count_nonzero(wide_lefts)),
+        wide_count,
+        _indices(np.argsort(keys[:wide_count])),
     )
 
 

@@ -7,7 +7,7 @@ by slot, with all that is needed in the first cache.
 
 from torchcky.backends.numba.compiling import inline, step
 from torchcky.backends.numba.dense import steps
-from torchcky.backends.numba.dense.chart import Chart
+from torchcky.backends.numba.dense.chart import Chart, right_at, widest_of
 from torchcky.backends.numba.dense.inside import Scales, split_factor
 from torchcky.backends.numba.dense.tables import BinaryRules
 from torchcky.backends.numba.outside.gradients import Gradients, HookOrders, add_to, owner_stride
@@ -87,9 +87,7 @@ def descend_words(
     places = steps.cell_at(chart, width - 1), steps.stored_at(chart, tile, width - 1)
     factor = load(gradients.factors, _pair_at(chart, width, width - 1))
     for slot in range(rules.narrow_count):
-        word = steps.right_at(
-            chart, rules, 1, slot, tile * LANES + (width - 1) * chart.sentence_count
-        )
+        word = right_at(chart, rules, 1, slot, tile * LANES + (width - 1) * chart.sentence_count)
         right, total = load(chart.rights, word) * factor, splat(chart.cells, 0)
         if not lanes_above(right, 0):
             continue
@@ -111,11 +109,11 @@ def descend_hooks(
     split: int,
 ) -> None:
     """From all wider cells to the left children of width `split`. Folds their hooks again too."""
-    widest, span = steps.widest_of(chart, tile), tile * LANES + split * chart.sentence_count
+    widest, span = widest_of(chart, tile), tile * LANES + split * chart.sentence_count
     for width in range(split + 1, widest + 1):
         factor = load(gradients.factors, _pair_at(chart, width, split))
         for slot in range(rules.narrow_count, len(rules.rights)):
-            right = load(chart.rights, steps.right_at(chart, rules, width - split, slot, span))
+            right = load(chart.rights, right_at(chart, rules, width - split, slot, span))
             store(chart.siblings, steps.sibling_at(chart, slot, width), right * factor)
     places = steps.cell_at(chart, split), steps.stored_at(chart, tile, split)
     stage, row = min(split - 1, 1), (split - 1) * chart.hook_stride
@@ -182,7 +180,7 @@ def descend_rights(
                     _pair_at(chart, width, split),
                     tile * LANES + split * chart.sentence_count,
                 )
-                right = steps.right_at(chart, rules, width - split, slot, span)
+                right = right_at(chart, rules, width - split, slot, span)
                 gradient = load(gradients.siblings, pair)
                 add_to(gradients.rights, right, gradient, load(gradients.factors, pair))
                 steps.clear(gradients.siblings, pair, 1, 0.0)

@@ -3,8 +3,9 @@
 import math
 
 from torchcky.backends.numba.compiling import inline, lean_kernel, step
+from torchcky.backends.numba.denormals import flush_denormals, restore_denormals
 from torchcky.backends.numba.dense import steps
-from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of
+from torchcky.backends.numba.dense.chart import Chart, Inputs, right_at, span_of, widest_of
 from torchcky.backends.numba.dense.inside import Scales
 from torchcky.backends.numba.dense.semirings import Inside
 from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
@@ -13,11 +14,9 @@ from torchcky.backends.numba.outside.gradients import Gradients, HookOrders, add
 from torchcky.backends.numba.vectors import (
     LANES,
     Vector,
-    flush_denormals,
     lanes_above,
     load,
     peek,
-    restore_denormals,
     splat,
     store,
     where_above,
@@ -30,7 +29,7 @@ def _collect(chart: Chart, rules: BinaryRules, gradients: Gradients, tile: int, 
     """Adds to a cell's gradient that of its uses as a right child."""
     cell = steps.cell_at(chart, width)
     for slot in range(0 if width == 1 else rules.narrow_count, len(rules.rights)):
-        right = load(gradients.rights, steps.right_at(chart, rules, width, slot, tile * LANES))
+        right = load(gradients.rights, right_at(chart, rules, width, slot, tile * LANES))
         add_to(gradients.cells, cell + peek(rules.rights, slot) * LANES, right, 1)
 
 
@@ -181,7 +180,7 @@ def fill_outside(
     # Splits under this have right children in their parent's own tile, which cannot wait.
     far = LANES // chart.sentence_count
     for tile in range(len(chart.tile_offsets) - 1):
-        widest = steps.widest_of(chart, tile)
+        widest = widest_of(chart, tile)
         gradients.reached[:] = False
         steps.clear(chart.hooks, 0, chart.hook_stride, 0.0)
         for split in range(1, min(far, widest)):

@@ -4,9 +4,11 @@ A cost is a negated log weight, scaled and rounded down, and sums saturate. So a
 never above its true one.
 """
 
+import numpy as np
+
 from torchcky.backends.numba.compiling import lean_kernel, step
 from torchcky.backends.numba.dense import steps
-from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of
+from torchcky.backends.numba.dense.chart import Chart, Inputs, span_of, widest_of
 from torchcky.backends.numba.dense.semirings import Costs
 from torchcky.backends.numba.dense.tables import BinaryRules, UnaryRules
 from torchcky.backends.numba.vectors import (
@@ -20,11 +22,30 @@ from torchcky.backends.numba.vectors import (
     store,
     store_uncached,
 )
-from torchcky.grammar.arrays import Integers
+from torchcky.grammar.arrays import Floats, Integers
 
 DEAD = 0xFFFF
 BOTH = 0x10001
 """A number times this is in both halves of a lane."""
+
+
+@lean_kernel
+def round_words(tag_scores: Floats, scale: float, shifts: Floats, costs: Integers) -> None:
+    """Sets `costs` [pair, position, tag], each against the best tag of its word.
+
+    `shifts` [sentence] gains those best scores. A lone last sentence is paired with a dead one.
+    """
+    for sentence in range(2 * len(costs)):
+        for position in range(costs.shape[1]):
+            words = tag_scores[min(sentence, len(shifts) - 1), position]
+            best, pair = -np.inf, costs[sentence >> 1, position]
+            for tag in range(len(words) if sentence < len(shifts) else 0):
+                best = max(best, words[tag])
+            for tag in range(len(words)):
+                cost = int(min((best - words[tag]) * scale, DEAD)) if best > -np.inf else DEAD
+                pair[tag] = pair[tag] | cost << 16 if sentence & 1 else cost
+            if best > -np.inf:
+                shifts[sentence] += best
 
 
 @step
@@ -66,7 +87,7 @@ def fill_costs(
     semiring = Costs(DEAD * BOTH, 0)
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
         rules, symbol_count = tables[min(tile, 1)], symbol_counts[min(tile, 1)]
-        for width in range(1, steps.widest_of(chart, tile) + 1):
+        for width in range(1, widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)
             steps.apply_unaries(semiring, chart, inputs, unary, width)

@@ -8,12 +8,15 @@ from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.dense import tables
 from torchcky.backends.numba.dense.chart import Inputs, Layout
 from torchcky.backends.numba.dense.passes import ViterbiPass
-from torchcky.backends.numba.rounded.fill import BOTH, DEAD, fill_costs
+from torchcky.backends.numba.rounded.fill import BOTH, DEAD, fill_costs, round_words
 from torchcky.backends.numba.rounded.refine import Hooks, refine
 from torchcky.backends.protocol import Batch, Derivation, as_derivations
 from torchcky.grammar.arrays import Floats, offsets_of
 from torchcky.grammar.closure import close_unaries
 from torchcky.grammar.reduction import reduce_grammar
+
+_NO_MASKS: list[Any] = [np.zeros((0, 0, 0), np.bool_)]
+_NO_MASKS += [np.zeros((0,) * axes, np.uint32) for axes in (4, 1, 1, 3, 3, 3)]
 
 
 def can_round(viterbi: ViterbiPass) -> bool:
@@ -61,24 +64,16 @@ class RoundedPass:
         """A sentence has no nodes if it has no parse, or if its costs or forest overflowed."""
         tag_scores = self._viterbi.tag_scores(batch)
         count, size, tag_count = tag_scores.shape
-        shifts = tag_scores.max(axis=2, initial=-np.inf)
-        shifts[shifts == -np.inf] = 0
-        costs = np.full((count + count % 2, size, tag_count), DEAD, np.uint32)
-        costs[:count] = self._costs(tag_scores - shifts[..., None])
-        none: list[Any] = [np.zeros((0,) * axes, np.uint32) for axes in (4, 1, 1, 3, 3, 3)]
-        inputs = Inputs(
-            np.full(len(costs) // 2, size, np.int32),
-            self._tags,
-            costs[::2] | costs[1::2] << np.uint32(16),
-            np.zeros((0, 0, 0), np.bool_),
-            *none,
-        )
-        chart, edges = self._layout.make(inputs, arena), np.zeros(len(costs), np.int64)
+        costs = np.empty(((count + 1) // 2, size, tag_count), np.uint32)
+        shifts = (batch.lengths - 1.0) * self._shift
+        round_words(tag_scores, self._scale, shifts, costs)
+        inputs = Inputs(np.full(len(costs), size, np.int32), self._tags, costs, *_NO_MASKS)
+        chart, edges = self._layout.make(inputs, arena), np.zeros(2 * len(costs), np.int64)
         fill_costs(chart, inputs, self._binary, self._symbol_counts, self._unary, edges)
         nodes, offsets, scores = refine(
             *(chart, self._hooks, self._viterbi.expansions, tag_scores),
             batch.lengths.astype(np.int32),
-            shifts.sum(axis=1) + (batch.lengths - 1) * self._shift,
+            shifts,
             *(self._scale, self._viterbi.grammar.start, edges),
         )
         return as_derivations(nodes, offsets, scores, edges[:count])

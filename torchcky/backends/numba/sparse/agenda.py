@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 
 from torchcky.backends.numba.compiling import inline, kernel, step
 from torchcky.backends.numba.growing import record_type, with_room
+from torchcky.backends.numba.sparse.chart import OVERFLOW
 from torchcky.backends.numba.sparse.tables import Runs
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 
-_ITEM = record_type("first end symbol left right next_right place finished", "score")
+_ITEM = record_type("first end symbol left right next_right place finished", "score", "i4")
 _QUEUE = record_type("item", "priority")
 # A finished left child with one of its rules, waiting for right children that begin at its end.
-_WAITING = record_type("item first parent next", "score")
+_WAITING = record_type("item first parent next", "score", "i4")
+_ITEM_BYTES, _WAITING_BYTES = _ITEM.itemsize + _QUEUE.itemsize, _WAITING.itemsize
 _NONE = -1
 _ITEMS, _QUEUED, _WAITS, _FINISHED = range(4)
 
@@ -58,7 +60,7 @@ def _read_tree(items: NDArray[Any], root: int) -> Integers:
         count += 1
         for child in (item.right, item.left):
             if child != _NONE:
-                stack.append(child)
+                stack.append(np.int64(child))
     return nodes[:count]
 
 
@@ -141,13 +143,8 @@ def _offer(
 def _finish(state: _State, rules: AgendaRules, estimate: Estimate, number: int) -> None:
     """Combines an item with its finished neighbours. One that improves later comes here again."""
     items, item, chains, binary = state.items, state.items[number], rules.by_child, rules.by_left
-    first, end, symbol, score, fresh = (
-        item.first,
-        item.end,
-        item.symbol,
-        item.score,
-        not item.finished,
-    )
+    first, end, symbol = np.int64(item.first), np.int64(item.end), np.int64(item.symbol)
+    score = item.score
     for rule in range(chains.offsets[symbol], chains.offsets[symbol + 1]):
         parent = np.int64(chains.targets[rule])
         _offer(state, estimate, (first, end, parent), score + chains.weights[rule], (number, _NONE))
@@ -157,7 +154,7 @@ def _finish(state: _State, rules: AgendaRules, estimate: Estimate, number: int) 
         _offer(
             state, estimate, (left.first, end, left.parent), left.score + score, (left.item, number)
         )
-    if fresh:
+    if not item.finished:
         item.finished, item.next_right = 1, state.right_heads[first, symbol]
         state.right_heads[first, symbol] = number
         state.counts[_FINISHED] += 1
@@ -184,12 +181,16 @@ def _finish(state: _State, rules: AgendaRules, estimate: Estimate, number: int) 
         state.counts[_WAITS] += 1
 
 
+@inline
+def _has_room(state: _State, most_new: int) -> bool:
+    items, waits = state.counts[_ITEMS] + most_new, state.counts[_WAITS] + most_new
+    return items < len(state.items) and waits < len(state.waiting)
+
+
 @step
 def _advance(state: _State, rules: AgendaRules, estimate: Estimate, most_new: int) -> int:
     """Works until the root, which it returns; or 0 if the agenda or the room runs out."""
-    while state.counts[_QUEUED] and max(
-        state.counts[_ITEMS], state.counts[_WAITS]
-    ) + most_new < len(state.items):
+    while state.counts[_QUEUED] and _has_room(state, most_new):
         number = _pop(state)
         _finish(state, rules, estimate, number)
         item = state.items[number]
@@ -200,11 +201,18 @@ def _advance(state: _State, rules: AgendaRules, estimate: Estimate, most_new: in
 
 @kernel
 def search_agenda(
-    rules: AgendaRules, estimate: Estimate, words: Floats
+    rules: AgendaRules, estimate: Estimate, words: Floats, memory: int
 ) -> tuple[Integers, float, int]:
-    """The nodes and score of the first parse of `words` [position, tag], and the items finished."""
+    """The nodes and score of the first parse of `words` [position, tag], and the items finished.
+
+    In place of that count is `OVERFLOW` if the search would take over `memory` bytes.
+    """
     length, symbols = len(words), estimate.after.shape[1]
     spans, most_new = length * (length + 1) // 2, length * symbols + len(rules.rights) + 1
+    no_nodes = np.zeros((0, 2), np.int32)
+    memory -= spans * (12 * symbols + 8 * rules.hook_count)
+    if memory < 0:
+        return no_nodes, -np.inf, OVERFLOW
     state = _State(
         np.zeros((spans, symbols), np.int32),
         *(np.full((spans, symbols), -np.inf), np.full((spans, rules.hook_count), -np.inf)),
@@ -224,14 +232,13 @@ def search_agenda(
         root = _advance(state, rules, estimate, most_new)
         if root:
             return _read_tree(state.items, root), state.items[root].score, state.counts[_FINISHED]
-        room = max(state.counts[_ITEMS], state.counts[_WAITS]) + most_new + 1
+        items, waits = state.counts[_ITEMS] + most_new + 1, state.counts[_WAITS] + most_new + 1
+        # A list that grows is held twice for a while.
+        if 2 * (items * _ITEM_BYTES + waits * _WAITING_BYTES) > memory:
+            return no_nodes, -np.inf, OVERFLOW
         state = _State(
-            *(state.numbers, state.scores, state.hook_scores),
-            *(
-                with_room(state.items, room),
-                with_room(state.agenda, room),
-                with_room(state.waiting, room),
-            ),
+            *(state.numbers, state.scores, state.hook_scores, with_room(state.items, items)),
+            *(with_room(state.agenda, items), with_room(state.waiting, waits)),
             *(state.right_heads, state.waiting_heads, state.counts),
         )
-    return np.zeros((0, 2), np.int32), -np.inf, state.counts[_FINISHED]
+    return no_nodes, -np.inf, state.counts[_FINISHED]

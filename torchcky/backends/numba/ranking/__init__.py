@@ -1,0 +1,1 @@
+"""The k best trees of a dense Viterbi chart."""

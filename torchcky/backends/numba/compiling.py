@@ -1,81 +1,19 @@
-"""The decorators that compile kernels, and where their machine code is kept.
+"""The decorators that compile kernels."""
 
-Numba notices a change to a kernel's own file only. After editing a function that kernels in other
-files call, delete the `__pycache__` folders.
-"""
-
-import logging
-import os
-import stat
-import sys
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numba.extending import overload
+
+from torchcky.backends.numba.caching import cache_for
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def _private_temporary_folder() -> Path | None:
-    """Cached code is run, so it may only come from a folder that nobody else can write."""
-    if not hasattr(os, "getuid"):
-        return None
-    try:
-        folder = Path(tempfile.gettempdir()) / f"torchcky-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except OSError:
-        return None
-    private = status.st_uid == os.getuid() and not status.st_mode & 0o022
-    return folder if private and stat.S_ISDIR(status.st_mode) else None
-
-
-@cache
-def _announce_compiling() -> None:
-    """Once, and only to someone who is watching: the wait could be taken for a hang."""
-    if sys.stderr is not None and sys.stderr.isatty():
-        logging.getLogger("torchcky").warning("compiling for this CPU, which only a first run does")
-
-
-class _QuickCache(FunctionCache):
-    """Loads machine code without importing Numba's whole compiler, which takes half a second."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            rtsys.initialize(context)
-            loaded = self._load_overload(signature, context)
-        except (AttributeError, OSError, TypeError):
-            # These are Numba's private parts, and another version may do it otherwise.
-            loaded = super().load_overload(signature, context)
-        if loaded is None:
-            _announce_compiling()
-        return loaded
-
-
-def _cache_for(function: Callable[..., Any]) -> _QuickCache | None:
-    with suppress(RuntimeError):
-        return _QuickCache(function)
-    # Neither the package's folder nor the user's cache can be written.
-    if folder := _private_temporary_folder():
-        configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            with suppress(RuntimeError):
-                return _QuickCache(function)
-        finally:
-            numba.config.CACHE_DIR = configured
-    return None
-
-
 def _compile_and_cache(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(function, **_OPTIONS, **options)
-    if not numba.config.DISABLE_JIT and (on_disk := _cache_for(function)):
+    if not numba.config.DISABLE_JIT and (on_disk := cache_for(function)):
         compiled._cache = on_disk
     return compiled
 

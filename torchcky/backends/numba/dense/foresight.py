@@ -13,22 +13,24 @@ from torchcky.backends.numba.dense.semirings import add_product
 from torchcky.backends.numba.dense.tables import BinaryRules
 from torchcky.backends.numba.vectors import LANES, load, peek, prefetch, splat, store
 
-NARROWEST = 24
+NARROWEST = 12
 """Under this width the sums cost more than they save. A multiple of `BLOCK`."""
 NONE_FORESEEN = (1, 1)
 
 
 @inline
-def foreseen_splits(width: int) -> tuple[int, int]:
+def foreseen_splits(chart: Chart, width: int) -> tuple[int, int]:
     """The half-open range of a cell's splits that `foresee` has summed."""
-    return (BLOCK, width - width % BLOCK - 1) if width >= NARROWEST else NONE_FORESEEN
+    # A narrower left child may have its sibling in a cell of the block itself.
+    lowest = min(BLOCK, LANES // chart.sentence_count)
+    return (lowest, width - width % BLOCK - 1) if width >= NARROWEST else NONE_FORESEEN
 
 
 @inline
 def _gather(chart: Chart, rules: BinaryRules, tile: int, width: int, slot: int) -> None:
     """One slot's right children, into `Chart.siblings` as [split, width of the block]."""
     widest = widest_of(chart, tile)
-    for split in range(*foreseen_splits(width)):
+    for split in range(*foreseen_splits(chart, width)):
         span = tile * LANES + split * chart.sentence_count
         for later in range(BLOCK):
             right = right_at(chart, rules, min(width + later, widest) - split, slot, span)
@@ -39,7 +41,7 @@ def _gather(chart: Chart, rules: BinaryRules, tile: int, width: int, slot: int) 
 @step
 def foresee(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
     """For the `BLOCK` widths from `width`, when all narrower cells of the tile are filled."""
-    stride, (lowest, end), slot = chart.hook_stride * LANES, foreseen_splits(width), -1
+    stride, (lowest, end), slot = chart.hook_stride * LANES, foreseen_splits(chart, width), -1
     for place in range(rules.wide_hook_count):
         hook = peek(rules.wide_by_slot, place)
         ahead = peek(rules.wide_by_slot, min(place + 1, rules.wide_hook_count - 1))

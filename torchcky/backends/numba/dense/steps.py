@@ -81,7 +81,8 @@ def gather_siblings(
 ) -> None:
     """Lines up the right child of each split that is not `foreseen` with its parent's lane."""
     for split in range(1, width):
-        if foreseen[0] <= split < foreseen[1]:
+        # Hooks whose left child is one word are never foreseen.
+        if max(foreseen[0], 2) <= split < foreseen[1]:
             continue
         span = tile * LANES + split * chart.sentence_count
         for slot in range(0 if split == width - 1 else rules.narrow_count, len(rules.rights)):
@@ -252,6 +253,6 @@ def build(
     else:
         if width >= NARROWEST and width % BLOCK == 0:
             foresee(semiring, chart, rules, tile, width)
-        gather_siblings(chart, rules, tile, width, foreseen_splits(width))
+        gather_siblings(chart, rules, tile, width, foreseen_splits(chart, width))
         attach_words(semiring, chart, rules, width)
-        complete_hooks(semiring, chart, rules, width, foreseen_splits(width))
+        complete_hooks(semiring, chart, rules, width, foreseen_splits(chart, width))

@@ -31,7 +31,7 @@ def at_length(grammar: Path, words: list[str], length: int) -> tuple[float, floa
     before = measuring.peak_megabytes()
     engine.parse([lines[0].split()])
     megabytes = measuring.peak_megabytes() - before
-    seconds, _ = measuring.timed(lambda: engine.parse([line.split() for line in lines]))
+    seconds, _ = measuring.timed(lambda: engine.parse([line.split() for line in lines]), 2)
     return seconds / count, megabytes
 
 

@@ -6,7 +6,7 @@
 `peak`: the dense kernels' add-and-max steps a second, as a share of what the core can do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,19 +39,26 @@ def encoded(grammar: Grammar, lines: list[str]) -> Batch:
     return Batch(*grammar.lexicon.encode([line.split() for line in lines]))
 
 
-def seconds_for(work: Callable[[Batch], Any], batch: Batch, rounds: int) -> float:
-    work(batch.select(np.arange(1)))
-    return measuring.timed(lambda: work(batch), rounds)[0]
+def seconds_for(works: Sequence[Callable[[Batch], Any]], batch: Batch, rounds: int) -> list[float]:
+    def run(work: Callable[[Batch], Any], some: Batch) -> None:
+        work(some)
+
+    for work in works:
+        run(work, batch.select(np.arange(1)))
+    turns = measuring.timed_in_turns([partial(run, work, batch) for work in works], rounds)
+    return [seconds for seconds, _ in turns]
 
 
 def compare_searches(grammars: Named, lines: list[str], rounds: int, searches: list[str]) -> None:
     measuring.print_header("Grammar", "Search", "Sentences/s", "Speed-up", "Edges", "Best score")
+    searches = list(dict.fromkeys(["exhaustive", *searches]))
     for name, grammar in grammars:
-        runs = {}
-        for search in ["exhaustive", *(search for search in searches if search != "exhaustive")]:
-            engine = Engine(grammar, Settings(search=search, threads=1, device="cpu"))
-            seconds, parses = runs[search] = measuring.time_parsing(engine, lines, rounds)
-            base_seconds, base = runs["exhaustive"]
+        engines = [
+            Engine(grammar, Settings(search, threads=1, device="cpu")) for search in searches
+        ]
+        runs = measuring.timed_in_turns([measuring.parsing(one, lines) for one in engines], rounds)
+        base_seconds, base = runs[0]
+        for search, (seconds, parses) in zip(searches, runs, strict=True):
             edges = sum(parse.edges for parse in parses) / sum(parse.edges for parse in base)
             best = sum(a.logprob >= b.logprob - 1e-3 for a, b in zip(parses, base, strict=True))
             figures = (
@@ -74,7 +81,7 @@ def compare_kernels(grammars: Named, lines: list[str], rounds: int) -> None:
         kernels: list[Callable[[Batch], Any]] = [host.viterbi]
         for order in (BY_WIDTH, LEFT_CORNER):
             kernels.append(partial(bounds.each_group, work=partial(cross_product, order)))
-        speeds = [len(lines) / seconds_for(kernel, batch, rounds) for kernel in kernels]
+        speeds = [len(lines) / seconds for seconds in seconds_for(kernels, batch, rounds)]
         measuring.print_row([name, *(f"{speed:,.0f}" for speed in speeds)])
 
 
@@ -82,10 +89,10 @@ def compare_extras(grammars: Named, lines: list[str], rounds: int) -> None:
     measuring.print_header("Times Viterbi", "Inside", "Inside and outside", "50-best")
     for name, grammar in grammars:
         host, batch = NumbaBackend(grammar, Resources()), encoded(grammar, lines)
-        viterbi = seconds_for(host.viterbi, batch, rounds)
-        works = host.inside, host.expectations, partial(KBest(grammar, Resources()), wanted=50)
-        ratios = [seconds_for(work, batch, rounds) / viterbi for work in works]
-        measuring.print_row([name, *(f"{ratio:.2f}" for ratio in ratios)])
+        ranked = partial(KBest(grammar, Resources()), wanted=50)
+        works: list[Any] = [host.viterbi, host.inside, host.expectations, ranked]
+        viterbi, *others = seconds_for(works, batch, rounds)
+        measuring.print_row([name, *(f"{seconds / viterbi:.2f}" for seconds in others)])
 
 
 @lean_kernel
@@ -122,10 +129,10 @@ def compare_with_peak(grammars: Named, lines: list[str], rounds: int) -> None:
         host, batch = NumbaBackend(grammar, Resources()), encoded(grammar, lines)
         steps = step_count(host.viterbi_pass().binary, batch.lengths)
         # The inside score takes two passes, for an upper and a lower bound.
-        works: list[tuple[Any, int]] = [(host.viterbi, 1), (Rounded(host), 1), (host.inside, 2)]
-        shares = [
-            passes * steps / seconds_for(work, batch, rounds) / peak for work, passes in works
-        ]
+        viterbi, rounded, inside = seconds_for(
+            [host.viterbi, Rounded(host), host.inside], batch, rounds
+        )
+        shares = [steps / seconds / peak for seconds in (viterbi, rounded, inside / 2)]
         measuring.print_row(
             [name, f"{steps / len(lines) / 1e6:.1f} M", *(f"{x:.0%}" for x in shares)]
         )

@@ -7,7 +7,9 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -51,8 +53,20 @@ def timed(work: Callable[[], Result], rounds: int = 1) -> tuple[float, Result]:
     return min(seconds), result
 
 
-def time_parsing(engine: Engine, lines: Sequence[str], rounds: int) -> tuple[float, list[Parse]]:
-    """From lines of text to bracketed trees, after a few lines have loaded the kernels."""
+def timed_in_turns(
+    works: Sequence[Callable[[], Result]], rounds: int
+) -> list[tuple[float, Result]]:
+    """As `timed` for each. They take turns, so that a slow spell of the machine hits them alike."""
+    best = [timed(work) for work in works]
+    for _ in range(rounds - 1):
+        best = [
+            min(old, timed(work), key=itemgetter(0)) for old, work in zip(best, works, strict=True)
+        ]
+    return best
+
+
+def parsing(engine: Engine, lines: Sequence[str]) -> Callable[[], list[Parse]]:
+    """The work from lines of text to bracketed trees, after a few lines have loaded the kernels."""
 
     def parse(some: Sequence[str]) -> list[Parse]:
         parses = engine.parse([line.split() for line in some])
@@ -60,7 +74,11 @@ def time_parsing(engine: Engine, lines: Sequence[str], rounds: int) -> tuple[flo
         return parses
 
     parse(lines[:2])
-    return timed(lambda: parse(lines), rounds)
+    return partial(parse, lines)
+
+
+def time_parsing(engine: Engine, lines: Sequence[str], rounds: int) -> tuple[float, list[Parse]]:
+    return timed(parsing(engine, lines), rounds)
 
 
 def peer_speed(command: str, lines: Sequence[str]) -> float:

@@ -9,9 +9,9 @@ from torchcky.backends.numba.arena import Arena
 from torchcky.backends.numba.backend import NumbaBackend
 from torchcky.backends.numba.dense.foresight import NARROWEST
 from torchcky.backends.numba.outside.passes import InsidePass
-from torchcky.grammar.lexicon import Lexicon
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.backends.torch.backend import TorchBackend
+from torchcky.grammar.lexicon import Lexicon
 
 
 def grammar_with_tags(seed, cyclic=True):

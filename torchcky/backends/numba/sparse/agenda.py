@@ -60,7 +60,7 @@ def _read_tree(items: NDArray[Any], root: int) -> Integers:
         count += 1
         for child in (item.right, item.left):
             if child != _NONE:
-                stack.append(np.int64(child))
+                stack.append(int(child))
     return nodes[:count]
 
 

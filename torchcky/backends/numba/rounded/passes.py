@@ -43,12 +43,18 @@ class RoundedPass:
         self._layout = Layout(self._binary[0], self._unary)
 
         size = len(grammar.symbols)
-        keys = np.repeat(np.arange(size), np.diff(rules.offsets)) * size + rules.rights
-        order = np.argsort(keys, kind="stable")
-        hooks, sizes = np.unique(keys, return_counts=True)
+        parents = np.repeat(np.arange(size), np.diff(rules.offsets))
+        runs = 2 * parents + rules.narrow[rules.rights]
+        # A parent's rules come heaviest first, so a hook's first rule is its cheapest.
+        _, firsts, hooks = np.unique(
+            parents * size + rules.rights, return_index=True, return_inverse=True
+        )
+        order = np.lexsort((firsts[hooks], runs))
+        starts = np.flatnonzero(np.diff(hooks[order], prepend=-1))
+        heads = order[starts]
         arrays = (
-            *(offsets_of(np.bincount(hooks // size, minlength=size)), hooks % size),
-            *(offsets_of(sizes), order, rules.lefts[order]),
+            *(offsets_of(np.bincount(runs[heads], minlength=2 * size)), rules.rights[heads]),
+            *(np.append(starts, len(order)), order, rules.lefts[order]),
             *(self._costs(rules.weights[order] - self._shift), self._costs(rules.unary_weights)),
             *(columns, self._unary.member_of[columns]),
         )

@@ -29,10 +29,10 @@ _ROUNDING = 0.01
 
 
 class Hooks(NamedTuple):
-    """Binary rules by parent and right child, cheapest first."""
+    """Binary rules by parent and right child. Both hooks and their rules come cheapest first."""
 
     offsets: Integers
-    """[symbol + 1]: its hooks."""
+    """[2 * symbol + 1]: its hooks, and then those whose right child only ever covers one word."""
     rights: Integers
     """[hook]"""
     rule_offsets: Integers
@@ -58,8 +58,6 @@ class _Forest(NamedTuple):
     """The items, parents before children."""
     counts: Integers
     """Items and edges."""
-    places: Integers
-    """[split, 4]: the left and right cells of the span at hand, and the least cost in each."""
 
 
 @inline
@@ -120,31 +118,27 @@ def _expand_unary(
 def _expand_binary(
     chart: Chart, hooks: Hooks, rules: Expansions, forest: _Forest, sentence: int, own: Any
 ) -> bool:
-    first, width, pair, places = own.first, own.width, sentence >> 1, forest.places
-    limit = (
-        _cost(chart, sentence, place_of(chart, pair, first, width), _column(chart, hooks, own))
-        + own.slack
-    )
-    for split in range(1, width):
-        places[split, 0] = place_of(chart, pair, first, split)
-        places[split, 1] = place_of(chart, pair, first + split, width - split)
-        places[split, 2] = _cost(chart, sentence, places[split, 0], chart.columns - 1)
-        places[split, 3] = _cost(chart, sentence, places[split, 1], chart.columns - 1)
-    for hook in range(hooks.offsets[own.symbol], hooks.offsets[own.symbol + 1]):
-        right, lowest = np.int64(hooks.rights[hook]), hooks.rule_offsets[hook]
-        for split in range(width - 1 if rules.narrow[right] else 1, width):
-            least_left = peek(places, 4 * split + 2)
-            if least_left + peek(hooks.costs, lowest) + peek(places, 4 * split + 3) > limit:
-                continue
-            budget = limit - _cost(
-                chart, sentence, peek(places, 4 * split + 1), hooks.columns[right]
-            )
-            for entry in range(lowest, hooks.rule_offsets[hook + 1]):
+    first, width, pair, least = own.first, own.width, sentence >> 1, chart.columns - 1
+    place = place_of(chart, pair, first, width)
+    limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
+    # The last split comes twice, the second time for the right children of one word.
+    for turn in range(1, width + 1):
+        split, run = min(turn, width - 1), 2 * own.symbol + (turn == width)
+        lefts = place_of(chart, pair, first, split)
+        rights = place_of(chart, pair, first + split, width - split)
+        least_left = _cost(chart, sentence, lefts, least)
+        dearest = limit - least_left - _cost(chart, sentence, rights, least)
+        for hook in range(peek(hooks.offsets, run), peek(hooks.offsets, run + 1)):
+            right, lowest = np.int64(peek(hooks.rights, hook)), peek(hooks.rule_offsets, hook)
+            if peek(hooks.costs, lowest) > dearest:
+                break
+            budget = limit - _cost(chart, sentence, rights, peek(hooks.columns, right))
+            for entry in range(lowest, peek(hooks.rule_offsets, hook + 1)):
                 if least_left + peek(hooks.costs, entry) > budget:
                     break
                 left = np.int64(peek(hooks.lefts, entry))
                 spare = budget - peek(hooks.costs, entry)
-                spare -= _cost(chart, sentence, peek(places, 4 * split), peek(hooks.columns, left))
+                spare -= _cost(chart, sentence, lefts, peek(hooks.columns, left))
                 if spare >= 0 and not _add_edge(
                     forest,
                     hooks.rules[entry],
@@ -265,14 +259,14 @@ def refine(
     size = chart.size
     items, links = np.empty(_ITEMS_A_WORD * size, _ITEM), np.empty(_EDGES_A_WORD * size, _EDGE)
     spans, order = np.empty((2, size, size + 1), np.int64), np.empty(len(items), np.int64)
-    counts, places = np.zeros(2, np.int64), np.empty((size, 4), np.int64)
+    counts = np.zeros(2, np.int64)
     nodes, count = np.empty((4 * size * len(lengths), 2), np.int32), np.int64(0)
     offsets, scores = np.zeros(len(lengths) + 1, np.int64), np.full(len(lengths), -np.inf)
     for sentence in range(len(lengths)):
         length = np.int64(lengths[sentence])
         forest = _Forest(
             *(items[: _ITEMS_A_WORD * length], links[: _EDGES_A_WORD * length]),
-            *(spans, order, counts, places),
+            *(spans, order, counts),
         )
         least = _cost(
             chart, sentence, place_of(chart, sentence >> 1, 0, length), hooks.columns[start]

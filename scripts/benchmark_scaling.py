@@ -15,16 +15,17 @@ from matplotlib.figure import Figure
 from torchcky.backends.choice import usable_cores
 from torchcky.formats.loading import load_model
 from torchcky.search.engine import Engine
-from torchcky.search.settings import Settings
+from torchcky.search.settings import SEARCHES, Settings
 
 LENGTHS = (10, 20, 40, 80, 160, 300)
 SPLITS = 1e7
 """As many sentences are timed as make about this much cubic work, and from 1 to 128."""
 
 
-def at_length(grammar: Path, words: list[str], length: int) -> tuple[float, float]:
+def at_length(grammar: Path, search: str, words: list[str], length: int) -> tuple[float, float]:
     """Seconds a sentence, and megabytes for one."""
-    engine = Engine(load_model(grammar), Settings(threads=1, device="cpu", max_memory=4 << 30))
+    settings = Settings(search, threads=1, device="cpu", max_memory=4 << 30)
+    engine = Engine(load_model(grammar), settings)
     text, count = cycle(words), int(np.clip(SPLITS / length**3, 1, 128))
     lines = [" ".join(islice(text, length)) for _ in range(count)]
     engine.parse([words[:2], words[:1] * 3, [""] * 2])
@@ -35,43 +36,55 @@ def at_length(grammar: Path, words: list[str], length: int) -> tuple[float, floa
     return seconds / count, megabytes
 
 
-def on_corpus(grammar: Path, lines: list[str], threads: int) -> tuple[int, float, float]:
+def on_corpus(
+    grammar: Path, search: str, lines: list[str], threads: int
+) -> tuple[int, float, float]:
     """The number of binary rules, sentences a second, and peak megabytes."""
     model = load_model(grammar)
-    engine = Engine(model, Settings(threads=threads, device="cpu"))
+    engine = Engine(model, Settings(search, threads=threads, device="cpu"))
     seconds, _ = measuring.time_parsing(engine, lines, 2)
     return len(model.binary), len(lines) / seconds, measuring.peak_megabytes()
 
 
-def exponent(values: tuple[float, ...]) -> str:
-    """The power of the length that fits the three longest."""
-    return f"{np.polyfit(np.log(LENGTHS[-3:]), np.log(values[-3:]), 1)[0]:.2f}"
+def exponents(values: tuple[float, ...]) -> list[str]:
+    """The powers of the length that fit all lengths, and the three longest."""
+    return [
+        f"{np.polyfit(np.log(LENGTHS[first:]), np.log(values[first:]), 1)[0]:.2f}"
+        for first in (0, -3)
+    ]
 
 
 @click.command(help=__doc__)
 @measuring.grammars_argument
 @measuring.sentences_option
+@click.option("--search", default="auto", type=click.Choice(SEARCHES))
 @click.option("--plot", type=click.Path(path_type=Path), help="An image file to write.")
-def main(grammars: tuple[Path, ...], sentences: Path, plot: Path | None) -> None:
+def main(grammars: tuple[Path, ...], sentences: Path, search: str, plot: Path | None) -> None:
     lines = measuring.sentences_in(sentences)
     words = " ".join(lines).split()
     figure = Figure((10, 7), layout="constrained")
     times, memories, speeds, peaks = figure.subplots(2, 2).flat
-    measuring.print_header("Words", *map(str, LENGTHS), "Exponent")
+    measuring.print_header("Words", *map(str, LENGTHS), "Exponent", f"From {LENGTHS[-3]}")
     for grammar in grammars:
         name = measuring.name_of(grammar)
-        found = [measuring.in_new_process(at_length, grammar, words, length) for length in LENGTHS]
+        found = [
+            measuring.in_new_process(at_length, grammar, search, words, length)
+            for length in LENGTHS
+        ]
         seconds, megabytes = zip(*found, strict=True)
         measuring.print_row(
-            [f"{name}, ms", *(f"{1e3 * x:,.1f}" for x in seconds), exponent(seconds)]
+            [f"{name}, ms", *(f"{1e3 * x:,.1f}" for x in seconds), *exponents(seconds)]
         )
-        measuring.print_row([f"{name}, MB", *(f"{x:,.0f}" for x in megabytes), exponent(megabytes)])
+        measuring.print_row(
+            [f"{name}, MB", *(f"{x:,.0f}" for x in megabytes), *exponents(megabytes)]
+        )
         times.loglog(LENGTHS, seconds, "o-", label=name)
         memories.loglog(LENGTHS, np.maximum(megabytes, 1), "o-", label=name)
     measuring.print_header("Grammar", "Binary rules", "Threads", "Sentences/s", "Peak MB")
     for threads in sorted({1, min(2, usable_cores()), usable_cores()}):
         rows = [
-            measuring.in_new_process(on_corpus, grammar, lines, threads) for grammar in grammars
+            measuring.in_new_process(on_corpus, grammar, search, lines, threads)
+            for grammar in grammars
         ]
         for grammar, (rules, speed, peak) in zip(grammars, rows, strict=True):
             figures = f"{rules:,}", threads, f"{speed:,.0f}", f"{peak:,.0f}"

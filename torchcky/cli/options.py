@@ -84,5 +84,6 @@ backend_option = click.option(
 max_memory_option = click.option(
     "--max-memory",
     type=Size(),
-    help=f"Memory for charts.  [default: {HOST_MEMORY >> 30}G, or what a GPU has free]",
+    help=f"Memory for charts.  [default: {HOST_MEMORY >> 30}G, twice that for a very large "
+    "grammar, or what a GPU has free]",
 )

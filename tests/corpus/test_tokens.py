@@ -13,6 +13,7 @@ from torchcky.corpus.tokens import looks_untokenised, split_tagged, tokenize
         ("Mail\xa0\ue000 to a.b@c.example, now!", "Mail \ue000 to a.b@c.example , now !"),
         ("In the '90s it cost £5 or 6€.", "In the '90s it cost £ 5 or 6 € ."),
         ('One word—"no"—did it.', "One word — `` no '' — did it ."),
+        ('"It\'s—" she began.', "`` It 's — '' she began ."),
         ("  ", ""),
     ],
 )

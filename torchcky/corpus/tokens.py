@@ -16,8 +16,9 @@ _WHOLE = re.compile(
     rf")|{_STAND_IN}"
 )
 _CURLY_APOSTROPHE = re.compile(r"(?<=\w)’(?=\w)")
-# NLTK knows no currency but the dollar, and takes a quote that follows a dash for a closing one.
-_SET_APART = re.compile(r"…|[£€¥₹](?=\d)|(?<=\d)[£€¥₹]|[–—](?=\"\w)")
+# NLTK knows no currency but the dollar, and not every version knows long dashes. A closing quote
+# stays with its dash, as NLTK takes one after a space for an opening quote.
+_SET_APART = re.compile(r"…|[£€¥₹](?=\d)|(?<=\d)[£€¥₹]|[‒-―](?![\"'](?!\w))|(?=[‒-―])")
 
 _ATTACHED_PUNCTUATION = re.compile(
     r"[^\W\d_]{2}[,;](?:\s|$)|[^\W\d_][a-z](?<!\betc)(?<!\b[A-Z][a-z])[.?!][\"”]?\s*$"

@@ -41,6 +41,7 @@ def encoded(grammar: Grammar, lines: list[str]) -> Batch:
 
 def seconds_for(works: Sequence[Callable[[Batch], Any]], batch: Batch, rounds: int) -> list[float]:
     def run(work: Callable[[Batch], Any], some: Batch) -> None:
+        """Drops the result: a corpus's expected counts are too large to keep between turns."""
         work(some)
 
     for work in works:

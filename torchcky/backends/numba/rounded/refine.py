@@ -115,9 +115,7 @@ def _expand_unary(
 
 
 @step
-def _expand_binary(
-    chart: Chart, hooks: Hooks, rules: Expansions, forest: _Forest, sentence: int, own: Any
-) -> bool:
+def _expand_binary(chart: Chart, hooks: Hooks, forest: _Forest, sentence: int, own: Any) -> bool:
     first, width, pair, least = own.first, own.width, sentence >> 1, chart.columns - 1
     place = place_of(chart, pair, first, width)
     limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
@@ -180,7 +178,7 @@ def _gather(
                 if _is_chain(hooks, own):
                     fits = _expand_unary(chart, hooks, rules, forest, sentence, own)
                 elif width > 1:
-                    fits = _expand_binary(chart, hooks, rules, forest, sentence, own)
+                    fits = _expand_binary(chart, hooks, forest, sentence, own)
                 if not fits:
                     return False
                 own.edges_end, item = forest.counts[1], own.same_span

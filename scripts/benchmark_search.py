@@ -15,20 +15,20 @@ import click
 import measuring
 import numpy as np
 
-from torchcky.backends.numba.backend import NumbaBackend
-from torchcky.backends.numba.compiling import lean_kernel
-from torchcky.backends.numba.dense.tables import BinaryRules
-from torchcky.backends.numba.sparse.fill import BY_WIDTH, LEFT_CORNER
-from torchcky.backends.numba.sparse.passes import Group
-from torchcky.backends.numba.vectors import LANES, aligned_empty, load, maximum, splat, store
+from torchcky.backends.cpu.backend import NumbaBackend
+from torchcky.backends.cpu.cky.tables import BinaryRules
 from torchcky.backends.protocol import Batch, Derivation, Resources
 from torchcky.formats.loading import load_model
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.grammar import Grammar
-from torchcky.search.bounds import Bounds
+from torchcky.jit.compiling import lean_kernel
+from torchcky.jit.vectors import LANES, aligned_empty, load, maximum, splat, store
+from torchcky.search.bounded.bounds import Bounds
+from torchcky.search.bounded.driver import Group
+from torchcky.search.bounded.fill import BY_WIDTH, LEFT_CORNER
 from torchcky.search.engine import Engine
 from torchcky.search.kbest import KBest
-from torchcky.search.rounded import Rounded
+from torchcky.search.rounded.search import Rounded
 from torchcky.search.settings import Settings
 
 SEARCHES = ("exhaustive", "auto", "iterative", "beam", "astar", "best-first")

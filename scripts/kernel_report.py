@@ -21,14 +21,14 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchcky.backends.block_protocol import Words
 from torchcky.backends.protocol import Batch, Resources, Threshold
-from torchcky.backends.torch.blocks import TorchBlocks
 from torchcky.backends.triton.backend import TritonBackend
-from torchcky.backends.triton.blocks import TritonBlocks
 from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.hierarchy import markovised_hierarchy
+from torchcky.grammar.latent.hierarchy import markovised_hierarchy
+from torchcky.search.coarse_to_fine.protocol import Words
+from torchcky.search.coarse_to_fine.torch import TorchBlocks
+from torchcky.search.coarse_to_fine.triton.backend import TritonBlocks
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -15,7 +15,7 @@ from torchcky.formats.loading import load_model
 from torchcky.grammar.grammar import Grammar
 from torchcky.train.treebanks import Treebanks
 from torchcky.trees.brackets import read_trees
-from torchcky.trees.scoring import corpus_f1
+from torchcky.trees.scoring.brackets import corpus_f1
 
 # The flags of `torchcky train`, then the published rules, F1 and seconds a sentence.
 GRAMMARS = {

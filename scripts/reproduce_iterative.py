@@ -17,14 +17,14 @@ import measuring
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcky.backends.numba.backend import NumbaBackend
-from torchcky.backends.numba.sparse.fill import BY_WIDTH
+from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import Batch, Derivation, Resources
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.rules import GrammarBuilder, Word
-from torchcky.search.agenda import Agenda
-from torchcky.search.bounds import Bounds, just_under
-from torchcky.search.iterative import Iterative
+from torchcky.search.bounded.astar import Agenda
+from torchcky.search.bounded.bounds import Bounds, just_under
+from torchcky.search.bounded.fill import BY_WIDTH
+from torchcky.search.bounded.iterative import Iterative
 from torchcky.train.counts import train_markov
 from torchcky.trees.brackets import read_trees
 from torchcky.trees.normalise import ROOT, normalise

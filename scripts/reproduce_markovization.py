@@ -15,7 +15,7 @@ from torchcky.search.engine import Engine
 from torchcky.search.settings import Settings
 from torchcky.train.counts import train_markov
 from torchcky.train.treebanks import Treebanks
-from torchcky.trees.scoring import corpus_f1
+from torchcky.trees.scoring.brackets import corpus_f1
 
 LONGEST = 40
 

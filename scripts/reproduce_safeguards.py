@@ -17,7 +17,7 @@ from measuring import EXISTING, print_header, print_row
 from torchcky.backends.choice import usable_cores
 from torchcky.backends.protocol import Resources
 from torchcky.formats.loading import load_model
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.engine import Engine

@@ -18,7 +18,7 @@ import numpy as np
 
 from torchcky.formats.loading import load_model, save_model
 from torchcky.grammar.arrays import Floats
-from torchcky.grammar.latent import LatentGrammar, Refinement
+from torchcky.grammar.latent.model import LatentGrammar, Refinement
 from torchcky.train.treebanks import Treebanks
 from torchcky.trees.tree import Tree, fold
 

@@ -16,7 +16,7 @@ from torch.nn.utils.rnn import pack_sequence, pad_packed_sequence
 from torchcky import SpanCRF, Tree
 from torchcky.trees.brackets import read_trees
 from torchcky.trees.normalise import normalise
-from torchcky.trees.scoring import corpus_f1
+from torchcky.trees.scoring.brackets import corpus_f1
 from torchcky.trees.tree import fold, preorder
 
 EMPTY, TAG, JOIN = "@", "TAG", "+"

@@ -17,6 +17,8 @@ settings.load_profile("seeded")
 # A shell starts background jobs with Ctrl-C ignored, which the commands under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+pytest_plugins = ["tests.support.triton"]
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

@@ -14,10 +14,10 @@ import torch
 from torch.testing import assert_close
 
 from tests.distributions.models import noise
-from tests.latent.models import random_latent
+from tests.search.coarse_to_fine.models import random_latent
 from tests.support.grammars import random_grammar, random_sentences, reference_chart
 from torchcky import Parser, Tree, masks
-from torchcky.grammar.flatten import flatten
+from torchcky.grammar.latent.flatten import flatten
 
 B = "S -> N V [1]\nN -> 'owls' [0.5] | 'mice' [0.5]\nV -> 'hunt' [1]"
 CYCLE = "S -> T [0.5] | 'ko' [0.5]\nT -> S [0.4] | 'mu' [0.6]"

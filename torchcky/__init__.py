@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchcky.distributions.base import TreeDistribution
-    from torchcky.distributions.dense import DensePCFG
-    from torchcky.distributions.low_rank import LowRankPCFG
-    from torchcky.distributions.span_crf import SpanCRF
+    from torchcky.distributions.pcfg.dense import DensePCFG
+    from torchcky.distributions.pcfg.low_rank import LowRankPCFG
+    from torchcky.distributions.span_crf.distribution import SpanCRF
     from torchcky.errors import InputError
     from torchcky.parser import Parser
     from torchcky.search.results import Parse
-    from torchcky.trees.drawing_chart import draw_chart
+    from torchcky.trees.drawing.chart import draw_chart
     from torchcky.trees.tree import Tree
 
 __version__ = "1.0.0"
@@ -33,15 +33,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "DensePCFG": "distributions.dense",
+    "DensePCFG": "distributions.pcfg.dense",
     "InputError": "errors",
-    "LowRankPCFG": "distributions.low_rank",
+    "LowRankPCFG": "distributions.pcfg.low_rank",
     "Parse": "search.results",
     "Parser": "parser",
-    "SpanCRF": "distributions.span_crf",
+    "SpanCRF": "distributions.span_crf.distribution",
     "Tree": "trees.tree",
     "TreeDistribution": "distributions.base",
-    "draw_chart": "trees.drawing_chart",
+    "draw_chart": "trees.drawing.chart",
 }
 _PUBLIC_MODULES = ("masks", "nltk")
 

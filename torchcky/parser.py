@@ -17,17 +17,17 @@ from torchcky.backends.protocol import Batch, Resources
 from torchcky.distributions import arguments
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.charts import close_padding, words_within
-from torchcky.distributions.derived import Derived, unrounded
 from torchcky.distributions.gradients import eager
-from torchcky.distributions.sparse import GrammarDistribution
-from torchcky.distributions.sparse_recurrence import Machinery, SparseRecurrence
-from torchcky.distributions.sparse_rules import SparseRules, indices
-from torchcky.distributions.weights import Trainable
+from torchcky.distributions.grammar.derived import Derived, unrounded
+from torchcky.distributions.grammar.distribution import GrammarDistribution
+from torchcky.distributions.grammar.recurrence import Machinery, SparseRecurrence
+from torchcky.distributions.grammar.rules import SparseRules, indices
+from torchcky.distributions.grammar.weights import Trainable
 from torchcky.formats.loading import load_model, save_model
 from torchcky.formats.nltk_objects import from_nltk
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.engine import Engine
 from torchcky.search.results import Parse
 from torchcky.search.settings import Settings
@@ -182,7 +182,7 @@ class Parser(nn.Module):
         An item survives if its best inside score plus an optimistic outside bound reaches the
         threshold, which is one number or [sentence]. Every tree that scores as much survives whole.
         """
-        from torchcky.search.iterative import threshold_mask
+        from torchcky.search.bounded.iterative import threshold_mask
 
         _, entries, lengths = self._encode(sentences)
         if isinstance(threshold, Tensor):

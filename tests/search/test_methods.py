@@ -9,18 +9,18 @@ from hypothesis import strategies as st
 
 from tests.support.grammars import random_grammar, random_sentences, reference_chart, rescore
 from torchcky.backends.choice import make_backend
-from torchcky.backends.numba.backend import NumbaBackend
-from torchcky.backends.numba.beam import chart as beam_chart
-from torchcky.backends.numba.beam import merit
-from torchcky.backends.numba.sparse import chart as sparse_chart
-from torchcky.backends.numba.sparse.fill import BY_WIDTH, LEFT_CORNER
+from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.errors import InputError
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.search.beam import Beam
-from torchcky.search.bounds import Bounds
+from torchcky.search.beam import chart as beam_chart
+from torchcky.search.beam import merit
+from torchcky.search.beam.search import Beam
+from torchcky.search.bounded import chart as sparse_chart
+from torchcky.search.bounded.bounds import Bounds
+from torchcky.search.bounded.fill import BY_WIDTH, LEFT_CORNER
+from torchcky.search.bounded.iterative import threshold_mask
 from torchcky.search.engine import Engine
-from torchcky.search.iterative import threshold_mask
 from torchcky.search.methods import make_search
 from torchcky.search.settings import Settings
 

@@ -10,7 +10,7 @@ from torchcky.grammar.checks import grammar_warnings, is_normalised
 from torchcky.grammar.rules import Word
 from torchcky.train.counts import train_markov
 from torchcky.train.treebanks import Treebanks
-from torchcky.trees.scoring import corpus_f1
+from torchcky.trees.scoring.brackets import corpus_f1
 from torchcky.trees.tree import Tree
 
 TREEBANK = """\

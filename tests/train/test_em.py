@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import torchcky
-from tests.latent.models import random_latent
+from tests.search.coarse_to_fine.models import random_latent
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.cli.main import run
 from torchcky.errors import InputError

@@ -11,7 +11,7 @@ from tests.trees.random_trees import random_tree
 from torchcky.errors import InputError
 from torchcky.trees.binarise import binarise, output_label, unbinarise
 from torchcky.trees.normalise import normalise
-from torchcky.trees.scoring import corpus_f1
+from torchcky.trees.scoring.brackets import corpus_f1
 from torchcky.trees.tree import Tree, preorder
 
 NAMES = st.text("A@^|%540<>-'\\ é", max_size=4)

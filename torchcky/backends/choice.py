@@ -12,6 +12,7 @@ from torchcky.errors import InputError
 from torchcky.grammar.grammar import Grammar
 
 _CLASSES = {"numba": "NumbaBackend", "torch": "TorchBackend", "triton": "TritonBackend"}
+_FOLDERS = {"numba": "cpu"}
 # NVIDIA's driver, AMD's, and either of them under WSL.
 _DRIVER_FILES = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
 
@@ -75,6 +76,6 @@ def make_backend(
 ) -> Backend:
     resources = resources or Resources()
     _, name = resolve(resources.device, name)
-    module = import_module(f"torchcky.backends.{name}.backend")
+    module = import_module(f"torchcky.backends.{_FOLDERS.get(name, name)}.backend")
     backend: Backend = getattr(module, _CLASSES[name])(grammar, resources)
     return backend

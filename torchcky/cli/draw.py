@@ -8,9 +8,9 @@ from torchcky.cli import options
 from torchcky.errors import InputError
 from torchcky.files.compression import format_suffix
 from torchcky.files.writing import atomic_write, refuse_overwrite
-from torchcky.trees import drawing
 from torchcky.trees.brackets import read_trees
-from torchcky.trees.drawing_text import tree_text
+from torchcky.trees.drawing import svg as drawing
+from torchcky.trees.drawing.text import tree_text
 
 _FORMATS = {".svg": "svg", ".html": "html", ".htm": "html", ".txt": "text"}
 _UNDRAWN = (".png", ".pdf", ".jpg", ".jpeg", ".gif", ".eps", ".ps")
@@ -30,7 +30,7 @@ def _chart(
     if not 1 <= len(words) <= _LONGEST_CHART:
         raise InputError(f"--chart draws a sentence of 1 to {_LONGEST_CHART} words")
     from torchcky.parser import Parser
-    from torchcky.trees.drawing_chart import chart_drawing
+    from torchcky.trees.drawing.chart import chart_drawing
 
     parser = Parser.load(grammar, encoding=encoding)
     trees = parser([words])

@@ -14,12 +14,12 @@ from torchcky.cli import options
 from torchcky.errors import InputError
 from torchcky.files.reading import is_standard_stream, unless_utf8
 from torchcky.files.writing import print_lines
-from torchcky.trees import scoring
-from torchcky.trees.evalb import report
-from torchcky.trees.evalb.comparison import Comparison, TooManyErrors, read_tree_lines
-from torchcky.trees.evalb.parameters import read_parameters
-from torchcky.trees.pairing import paired_trees
-from torchcky.trees.scoring import Totals
+from torchcky.trees.scoring import brackets as scoring
+from torchcky.trees.scoring.brackets import Totals
+from torchcky.trees.scoring.evalb import report
+from torchcky.trees.scoring.evalb.comparison import Comparison, TooManyErrors, read_tree_lines
+from torchcky.trees.scoring.evalb.parameters import read_parameters
+from torchcky.trees.scoring.pairing import paired_trees
 
 _SETTINGS = {
     "brackets": "labelled, without the root, function tags and empty elements",

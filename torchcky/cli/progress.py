@@ -11,10 +11,10 @@ from typing import Any
 import click
 
 from torchcky.corpus.job import Answerer, Answers, Job
-from torchcky.corpus.tokens import looks_untokenised
 from torchcky.corpus.windows import Window
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_regular_file, is_standard_stream, name_of, read_chunks
+from torchcky.text.tokens import looks_untokenised
 
 STATUSES = ("ok", "coarse", "partial", "too_long", "empty")
 MOST_WARNINGS = 100

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torchcky.corpus.prefetch import Prefetch
 from torchcky.corpus.records import Layout
-from torchcky.corpus.tokens import split_tagged, tokenize
 from torchcky.corpus.windows import MAX_SENTENCE, Window
 from torchcky.search.settings import Settings
+from torchcky.text.tokens import split_tagged, tokenize
 
 if TYPE_CHECKING:
     from torchcky.formats.loading import Model

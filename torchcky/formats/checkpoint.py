@@ -6,7 +6,7 @@ from torchcky.errors import InputError
 from torchcky.formats.container import Container, Tensors, damaged, pack_strings
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.grammar.rules import MOST_RULES, MOST_SYMBOLS, row_keys
 from torchcky.grammar.signatures import SCHEMES

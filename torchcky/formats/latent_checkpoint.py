@@ -19,8 +19,8 @@ from torchcky.formats.checkpoint import (
 )
 from torchcky.formats.container import Container, Tensors, damaged, pack_strings
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
-from torchcky.grammar.blocks import state_offsets, state_symbols
-from torchcky.grammar.latent import LatentGrammar, Refinement
+from torchcky.grammar.latent.blocks import state_offsets, state_symbols
+from torchcky.grammar.latent.model import LatentGrammar, Refinement
 from torchcky.grammar.lexicon import Lexicon
 
 _MORE = 255

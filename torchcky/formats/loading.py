@@ -11,17 +11,17 @@ from torchcky.files.compression import format_suffix
 from torchcky.files.reading import lines_of, name_of, read_chunks
 from torchcky.files.writing import atomic_write, write_lines
 from torchcky.formats import bubs
-from torchcky.formats.berkeley import read_dump
-from torchcky.formats.berkeley_names import dump_files, is_dump, written_files
-from torchcky.formats.berkeley_writing import write_dump
+from torchcky.formats.berkeley.names import dump_files, is_dump, written_files
+from torchcky.formats.berkeley.reading import read_dump
+from torchcky.formats.berkeley.writing import write_dump
 from torchcky.formats.checkpoint import pack_grammar, unpack_grammar
 from torchcky.formats.container import Container, is_container, pack
 from torchcky.formats.nltk_text import read_nltk, write_nltk
 from torchcky.grammar.checks import is_normalised, is_unweighted, refuse_divergence
 from torchcky.grammar.cycles import cyclic_components
-from torchcky.grammar.flatten import flatten
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.flatten import flatten
+from torchcky.grammar.latent.model import LatentGrammar
 
 Model = Grammar | LatentGrammar
 FilePath = str | PathLike[str]

@@ -10,9 +10,9 @@ from torchcky.backends.protocol import NO_TREE, Resources
 from torchcky.errors import InputError
 from torchcky.grammar.checks import grammar_warnings
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search import pieces
-from torchcky.search.large import LARGE, LARGE_MEMORY, LargeSolver
+from torchcky.search.large.solver import LARGE, LARGE_MEMORY, LargeSolver
 from torchcky.search.methods import HOST_ONLY
 from torchcky.search.plain import GivenTags, PlainSolver, Sentences
 from torchcky.search.rendering import Labelling
@@ -42,7 +42,7 @@ def _make_solver(
     model: Grammar | LatentGrammar, settings: Settings, resources: Resources, backend_name: str
 ) -> Solver:
     if isinstance(model, LatentGrammar) or settings.search == "coarse-to-fine":
-        from torchcky.search.refined import make_refined_solver
+        from torchcky.search.coarse_to_fine.solver import make_refined_solver
 
         return make_refined_solver(model, settings, resources, backend_name)
     if settings.decode == "max-rule":

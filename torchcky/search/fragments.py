@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from torchcky.backends.numba.arena import Arena
-from torchcky.backends.numba.backend import NumbaBackend
-from torchcky.backends.numba.compiling import kernel
-from torchcky.backends.numba.dense.chart import Chart, item_at, place_of
-from torchcky.backends.numba.dense.passes import ViterbiPass
+from torchcky.backends.cpu.backend import NumbaBackend
+from torchcky.backends.cpu.cky.chart import Chart, item_at, place_of
+from torchcky.backends.cpu.cky.driver import ViterbiPass
 from torchcky.backends.protocol import Batch, Derivation
 from torchcky.grammar.arrays import Integers
+from torchcky.jit.arena import Arena
+from torchcky.jit.compiling import kernel
 from torchcky.search.rendering import Labelling
 
 _UNTAGGED = -1

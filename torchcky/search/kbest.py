@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from torchcky.backends.numba.backend import NumbaBackend, on_host
+from torchcky.backends.cpu.backend import NumbaBackend, on_host
 from torchcky.backends.protocol import Batch, Derivation, Resources
 from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar

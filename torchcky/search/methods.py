@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from torchcky.backends.numba.backend import NumbaBackend
+from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import Backend, Batch, Derivation
 from torchcky.errors import InputError
-from torchcky.search.rounded import Rounded
+from torchcky.search.rounded.search import Rounded
 from torchcky.search.settings import Settings
 
 Search = Callable[[Batch], list[Derivation]]
@@ -28,7 +28,9 @@ def make_search(backend: Backend, host: Callable[[], NumbaBackend], settings: Se
     if settings.search in ("auto", "rounded"):
         return Rounded(host())
     # Only these need the sparse kernels, so the default starts without them.
-    from torchcky.search import agenda, beam, bounds, iterative
+    from torchcky.search.beam import search as beam
+    from torchcky.search.bounded import astar as agenda
+    from torchcky.search.bounded import bounds, iterative
 
     if settings.search == "beam":
         return beam.Beam(host(), settings.beam_width, settings.beam_margin)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchcky.backends.choice import make_backend
-from torchcky.backends.numba.backend import NumbaBackend
+from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import NO_TREE, Backend, Batch, Derivation, Resources
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import check_cycles

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcky.backends.numba.compiling import kernel
 from torchcky.backends.protocol import Derivation
 from torchcky.grammar.arrays import Integers, offsets_of
 from torchcky.grammar.grammar import HELPER
+from torchcky.jit.compiling import kernel
 from torchcky.trees.escaping import escape, escape_all
 from torchcky.trees.normalise import ROOT_LABELS
 from torchcky.trees.tree import Tree

@@ -13,12 +13,12 @@ import numpy as np
 from torchcky.backends.choice import make_backend
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.distributions.brackets import Bracket, close_crossing
-from torchcky.distributions.weights import Trainable, Weights
+from torchcky.distributions.grammar.weights import Trainable, Weights
 from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 
 Model = Grammar | LatentGrammar

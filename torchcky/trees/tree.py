@@ -97,7 +97,7 @@ class Tree:
 
     def _repr_svg_(self) -> str | None:
         """The picture that a notebook shows."""
-        return import_module("torchcky.trees.drawing").notebook_svg(self)
+        return import_module("torchcky.trees.drawing.svg").notebook_svg(self)
 
 
 def is_tag(node: Tree) -> bool:

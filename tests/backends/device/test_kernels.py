@@ -19,7 +19,7 @@ from torchcky.backends.device.tables import build_tables
 from torchcky.backends.device.transfer import placement_for
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.backends.torch.backend import TorchBackend
-from torchcky.backends.torch.passes import fill
+from torchcky.backends.torch.recurrences import fill
 from torchcky.backends.torch.semirings import Inside, Viterbi
 from torchcky.formats.loading import load_model
 

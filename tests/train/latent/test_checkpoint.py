@@ -9,7 +9,7 @@ from torchcky.errors import InputError
 from torchcky.formats.container import pack, pack_strings
 from torchcky.formats.latent_checkpoint import pack_latent
 from torchcky.formats.loading import load_model, model_from_bytes, model_to_bytes
-from torchcky.grammar.blocks import split_blocks
+from torchcky.grammar.latent.blocks import split_blocks
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from torchcky.formats.loading import load_model, shipped_model
 from torchcky.search.engine import Engine
 from torchcky.search.settings import Settings
 from torchcky.trees.brackets import read_trees
-from torchcky.trees.scoring import corpus_f1
+from torchcky.trees.scoring.brackets import corpus_f1
 
 
 @pytest.fixture(scope="module")

@@ -24,7 +24,7 @@ from torchcky.backends.device.tables import Tables, build_tables
 from torchcky.backends.device.transfer import Download, placement_for
 from torchcky.backends.device.trees import expand_trees
 from torchcky.backends.protocol import Batch, Derivation, Expectations, Resources
-from torchcky.backends.torch.passes import NodeCounter, count_expected, fill, root_scores
+from torchcky.backends.torch.recurrences import NodeCounter, count_expected, fill, root_scores
 from torchcky.backends.torch.semirings import Arithmetic, Inside, Residues, Viterbi
 from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.arrays import Integers

@@ -2,10 +2,19 @@
 
 import numpy as np
 
-from torchcky.backends.block_protocol import FIRST, LAYER, RULE, SAME, SYMBOL, WIDTH, WORD, Forest
-from torchcky.backends.numba.blocks.forests import prune
 from torchcky.grammar.arrays import Booleans, Integers, expand_runs, offsets_of
-from torchcky.grammar.hierarchy import Hierarchy
+from torchcky.grammar.latent.hierarchy import Hierarchy
+from torchcky.search.coarse_to_fine.cpu.forests import prune
+from torchcky.search.coarse_to_fine.protocol import (
+    FIRST,
+    LAYER,
+    RULE,
+    SAME,
+    SYMBOL,
+    WIDTH,
+    WORD,
+    Forest,
+)
 
 
 class NodeTable:

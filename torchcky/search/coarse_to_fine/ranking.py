@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torchcky.backends.block_protocol import NO_ITEM, Forest
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.search.coarse_to_fine.derivations import NodeTable
+from torchcky.search.coarse_to_fine.protocol import NO_ITEM, Forest
 from torchcky.search.rendering import Labelling
 
 _DERIVATIONS_PER_TREE = 100

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from torchcky.grammar.hierarchy import Hierarchy, latent_hierarchy
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.hierarchy import Hierarchy, latent_hierarchy
+from torchcky.grammar.latent.model import LatentGrammar
 
 _LARGE_GRAMMAR = 1 << 20
 """Places in the binary blocks."""

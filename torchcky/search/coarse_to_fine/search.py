@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcky.backends.batching import plan_batches
-from torchcky.backends.block_protocol import make_block_backend
-from torchcky.backends.numba.threads import run_parallel
 from torchcky.backends.protocol import NO_NODES, Derivation, Resources
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.hierarchy import markovised_hierarchy
-from torchcky.grammar.latent import LatentGrammar
-from torchcky.search.coarse_to_fine.passes import Attempt, Passes, Result
+from torchcky.grammar.latent.hierarchy import markovised_hierarchy
+from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.jit.threads import run_parallel
+from torchcky.search.coarse_to_fine.levels import Attempt, Passes, Result
+from torchcky.search.coarse_to_fine.protocol import make_block_backend
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Tokens
 from torchcky.search.results import Status

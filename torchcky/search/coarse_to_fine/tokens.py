@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcky.backends.block_protocol import Words
-from torchcky.backends.numba.blocks.words import score_tokens
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of, sums_by
-from torchcky.grammar.blocks import state_offsets, state_symbols
 from torchcky.grammar.grammar import HELPER
-from torchcky.grammar.hierarchy import Hierarchy
+from torchcky.grammar.latent.blocks import state_offsets, state_symbols
+from torchcky.grammar.latent.hierarchy import Hierarchy
+from torchcky.grammar.latent.projection import Level
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.grammar.projection import Level
+from torchcky.search.coarse_to_fine.cpu.words import score_tokens
+from torchcky.search.coarse_to_fine.protocol import Words
 
 _ANY_TAG = -1
 

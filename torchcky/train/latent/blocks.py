@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcky.backends.numba.compiling import lean_kernel
-from torchcky.backends.numba.vectors import loader, multiply_add, splatter, store
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
+from torchcky.jit.compiling import lean_kernel
+from torchcky.jit.vectors import loader, multiply_add, splatter, store
 
 LANES = 8
 """Narrower than the parser's vectors, as most symbols have few substates."""

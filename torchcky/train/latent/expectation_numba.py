@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from torchcky.backends.numba.compiling import inline, kernel, lean_kernel
-from torchcky.backends.numba.denormals import flush_denormals, restore_denormals
-from torchcky.backends.numba.vectors import Vector, multiply_add, peek, poke, store, total
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.compiling import inline, kernel, lean_kernel
+from torchcky.jit.denormals import flush_denormals, restore_denormals
+from torchcky.jit.vectors import Vector, multiply_add, peek, poke, store, total
 from torchcky.train.latent.blocks import LANES, load, splat
 from torchcky.train.latent.expectation import Expectation, Sampling, Weights
 from torchcky.train.latent.folds import Fold

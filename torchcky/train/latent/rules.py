@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchcky.backends.numba.compiling import kernel
-from torchcky.backends.numba.vectors import maximum, multiply_add, store, total
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.compiling import kernel
+from torchcky.jit.vectors import maximum, multiply_add, store, total
 from torchcky.train.latent.blocks import LANES, Counts, Layout, load, shrink, splat, sum_rows
 from torchcky.train.latent.settings import Smoothing
 from torchcky.train.latent.treebank import Treebank

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchcky.backends.numba.compiling import kernel, lean_kernel
 from torchcky.grammar.arrays import Floats, Integers, expand_runs
+from torchcky.jit.compiling import kernel, lean_kernel
 from torchcky.train.latent.blocks import Counts, Layout, width_of
 from torchcky.train.latent.treebank import NOTHING, Treebank
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.grammar.latent import Refinement
+from torchcky.grammar.latent.model import Refinement
 from torchcky.train.latent.blocks import Counts, Layout, add_blocks, add_rows, shrink, sum_rows
 from torchcky.train.latent.expectation import EStep, Expectation, Sampling, Weights
 from torchcky.train.latent.folds import Fold, deal_folds

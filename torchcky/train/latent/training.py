@@ -10,7 +10,7 @@ import numpy as np
 
 from torchcky.errors import InputError
 from torchcky.formats.latent_checkpoint import MOST_BLOCK_ENTRIES
-from torchcky.grammar.latent import LatentGrammar
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.train.latent import expectation_numba
 from torchcky.train.latent.expectation import EStep
 from torchcky.train.latent.resuming import ResumeFile

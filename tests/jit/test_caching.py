@@ -1,0 +1,70 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchcky
+
+KERNEL = """
+from torchcky.jit.compiling import kernel
+{imports}
+
+@kernel
+def value(pair):
+    return pair.first + {module}VALUE
+
+print(value({module}Pair(0, 0)), sum(value.stats.cache_hits.values()))
+"""
+HELPER = """
+from collections import namedtuple
+Pair = namedtuple("Pair", "first second")
+VALUE = {value}
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    """A copy of the toolkit, beside an empty folder for a kernel and its helpers."""
+    root = tmp_path / "torchcky"
+    source = Path(torchcky.__file__).parent / "jit"
+    shutil.copytree(source, root / "jit", ignore=shutil.ignore_patterns("__pycache__"))
+    (root / "own").mkdir()
+    (root / "__init__.py").touch()
+    (root / "own/__init__.py").touch()
+    return root
+
+
+def value_and_hits(package):
+    command = [sys.executable, "-B", "-c", "import torchcky.own.top"]
+    return tuple(map(int, subprocess.check_output(command, cwd=package.parent).split()))
+
+
+@pytest.mark.parametrize(
+    ("imports", "module", "middle"),
+    [
+        ("from torchcky.own.middle import Pair, VALUE", "", "from .bottom import Pair, VALUE"),
+        ("from . import middle", "middle.", "from ..own.bottom import (\n Pair,\n VALUE,\n)"),
+        ("import torchcky.own.middle as helper", "helper.", "from torchcky.own.bottom import *"),
+    ],
+)
+def test_a_cached_kernel_follows_an_edit_however_it_is_imported(package, imports, module, middle):
+    (package / "own/top.py").write_text(KERNEL.format(imports=imports, module=module))
+    (package / "own/middle.py").write_text(middle)
+    seen = []
+    for value in (1, 1, 2):
+        (package / "own/bottom.py").write_text(HELPER.format(value=value))
+        seen.append(value_and_hits(package))
+    assert seen == [(1, 0), (1, 1), (2, 0)]
+
+
+def test_a_cached_kernel_is_compiled_again_when_its_helper_has_moved(package):
+    imports = "from torchcky.own.middle import Pair, VALUE"
+    (package / "own/top.py").write_text(KERNEL.format(imports=imports, module=""))
+    for value, name in enumerate(["before", "after"]):
+        helper = package / f"own/{name}.py"
+        helper.write_text(HELPER.format(value=value))
+        (package / "own/middle.py").write_text(f"from torchcky.own.{name} import Pair, VALUE")
+        assert value_and_hits(package) == (value, 0)
+        helper.unlink()

@@ -1,0 +1,146 @@
+"""The backend protocol over the Numba kernels."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from torchcky.backends.cpu.cky.driver import ModularPass, ViterbiPass
+from torchcky.backends.cpu.outside.driver import InsidePass, channels_of
+from torchcky.backends.cpu.scheduling import Scheduler
+from torchcky.backends.protocol import Array, Backend, Batch, Derivation, Expectations, Resources
+from torchcky.grammar.arrays import Booleans, Floats, Integers
+from torchcky.grammar.cycles import Semiring
+from torchcky.grammar.grammar import Grammar
+from torchcky.jit.arena import Arena
+
+
+def _on_host(array: Array) -> Any:
+    return array if array is None or isinstance(array, np.ndarray) else array.numpy(force=True)
+
+
+def on_host(batch: Batch) -> Batch:
+    """The batch with numpy arrays in place of any tensors."""
+    return replace(
+        batch,
+        tag_scores=_on_host(batch.tag_scores),
+        span_mask=_on_host(batch.span_mask),
+        span_scores=_on_host(batch.span_scores),
+    )
+
+
+def _paste(whole: Any, rows: Integers, part: Any) -> None:
+    """Writes a group's result, which is padded less, into the batch's."""
+    whole[(rows, *map(slice, part.shape[1:]))] = part
+
+
+class NumbaBackend:
+    name = "numba"
+
+    def __init__(self, grammar: Grammar, resources: Resources) -> None:
+        self.grammar, self._resources = grammar, resources
+        self._dtype = np.float64 if resources.double else np.float32
+        self.scheduler = Scheduler(resources)
+        self._viterbi_pass = cache(partial(ViterbiPass, grammar, self._dtype))
+        self._inside_pass = cache(partial(InsidePass, grammar))
+
+    @cached_property
+    def _modular_pass(self) -> ModularPass:
+        return ModularPass(self.grammar)
+
+    @cached_property
+    def _log_space(self) -> Backend:
+        from torchcky.backends.torch.backend import TorchBackend
+
+        return TorchBackend(self.grammar, replace(self._resources, double=True))
+
+    def viterbi_pass(self, batch: Batch | None = None) -> ViterbiPass:
+        """The tables that suit a batch; by default one without span scores."""
+        return self._viterbi_pass(batch is not None and batch.span_scores is not None)
+
+    def viterbi(self, batch: Batch) -> list[Derivation]:
+        viterbi = self.viterbi_pass(batch)
+        return self.scheduler.run_each(on_host(batch), viterbi.bytes, viterbi.best)
+
+    def _sum(
+        self,
+        batch: Batch,
+        results: list[Any],
+        scaled: Callable[[InsidePass, Batch, Arena], tuple[Any, Booleans]],
+        in_log_space: Callable[[Batch], Any],
+    ) -> None:
+        """Fills `results` by the quickest arithmetic that is certain to be right for each row."""
+        batch = replace(on_host(batch), threshold=None)
+        rows = np.arange(len(batch.lengths))
+        for dtype in dict.fromkeys((self._dtype, np.float64)):
+            inside = self._inside_pass(dtype, batch.span_scores is not None)
+            unsure = np.ones(len(rows), bool)
+            groups = self.scheduler.run(batch.select(rows), inside.bytes, partial(scaled, inside))
+            for group, (parts, certain) in groups:
+                unsure[group[certain]] = False
+                for whole, part in zip(results, parts, strict=False):
+                    _paste(whole, rows[group[certain]], part[certain])
+            if not unsure.any():
+                return
+            rows = rows[unsure]
+            rows = rows[[tree.score > -np.inf for tree in self.viterbi(batch.select(rows))]]
+            if not len(rows):
+                return
+        for whole, part in zip(results, in_log_space(batch.select(rows)), strict=False):
+            _paste(whole, rows, _on_host(part))
+
+    def inside(self, batch: Batch) -> Floats:
+        def scaled(inside: InsidePass, group: Batch, arena: Arena) -> tuple[Any, Booleans]:
+            scores, certain = inside.inside(group, arena)
+            return [scores], certain
+
+        scores = np.full(len(batch.lengths), -np.inf)
+        self._sum(batch, [scores], scaled, lambda rest: [self._log_space.inside(rest)])
+        return scores
+
+    def expectations(self, batch: Batch) -> Expectations:
+        grammar, (count, size) = self.grammar, batch.entries.shape[:2]
+        shapes: list[tuple[int, ...]] = [(len(grammar.binary),), (len(grammar.unary),)]
+        shapes.append((size, len(grammar.lexicon.tags)))
+        if batch.channels is not None:
+            shapes.append((size, size, channels_of(batch)))
+        results: list[Any] = [np.full(count, -np.inf)]
+        results += [np.zeros((count, *shape), self._dtype) for shape in shapes]
+        self._sum(
+            batch, results, InsidePass.expectations, lambda rest: self._log_space.expectations(rest)
+        )
+        return Expectations(*[*results, None][:5])
+
+    def chart(self, batch: Batch, semiring: Semiring) -> Floats:
+        batch, (count, size) = on_host(batch), batch.entries.shape[:2]
+        scores = np.full((count, size, size, len(self.grammar.symbols)), -np.inf, self._dtype)
+        viterbi = self.viterbi_pass(batch)
+        if semiring == "viterbi":
+            for rows, part in self.scheduler.run(batch, viterbi.bytes, viterbi.chart):
+                _paste(scores, rows, part)
+            return scores
+        batch = replace(batch, threshold=None)
+        inside = self._inside_pass(np.float64, batch.span_scores is not None)
+
+        def checked(group: Batch, arena: Arena) -> Floats:
+            """A sum is never under its largest term, unless it has underflowed."""
+            sums = inside.chart(group, arena)
+            if (sums >= viterbi.chart(group, arena) - 1e-2).all() and (sums < np.inf).all():
+                return sums
+            found: Floats = _on_host(self._log_space.chart(group, "inside"))
+            return found
+
+        for rows, part in self.scheduler.run(batch, inside.bytes, checked):
+            _paste(scores, rows, part)
+        return scores
+
+    def residues(self, batch: Batch, modulus: int) -> Integers:
+        modular = self._modular_pass
+        residues = np.zeros(len(batch.lengths), np.int64)
+        work = partial(modular.residues, modulus=modulus)
+        batch = replace(on_host(batch), threshold=None)
+        for rows, part in self.scheduler.run(batch, modular.bytes, work):
+            residues[rows] = part
+        return residues

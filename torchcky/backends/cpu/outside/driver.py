@@ -1,0 +1,138 @@
+"""Inside scores and expected counts of one group of at most sixteen sentences."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from torchcky.backends.cpu.cky.chart import Chart, Inputs
+from torchcky.backends.cpu.cky.driver import Pass
+from torchcky.backends.cpu.cky.inside import Scales, fill_inside, make_scales
+from torchcky.backends.cpu.cky.semirings import Inside
+from torchcky.backends.cpu.outside.fill import fill_outside
+from torchcky.backends.cpu.outside.gradients import Gradients, hook_orders, make_gradients
+from torchcky.backends.cpu.outside.tally import tally
+from torchcky.backends.protocol import Batch, Expectations
+from torchcky.grammar.arrays import Booleans, Floats
+from torchcky.grammar.cycles import Semiring
+from torchcky.grammar.grammar import Grammar
+from torchcky.jit.arena import Arena
+from torchcky.jit.vectors import LANES
+
+
+class _InsideChart(NamedTuple):
+    chart: Chart
+    inputs: Inputs
+    scales: Scales
+    word_shifts: Floats
+    """[sentence, position]: what was taken off each word's log scores."""
+
+
+class InsidePass(Pass):
+    """Each result comes with whether it is certain: that no overflow or underflow changed it."""
+
+    semiring: Semiring = "inside"
+
+    def __init__(self, grammar: Grammar, dtype: DTypeLike, gated: bool) -> None:
+        finite = grammar.binary_weights[grammar.binary_weights > -np.inf]
+        self._rule_shift = float(finite.max()) if len(finite) else 0.0
+        super().__init__(grammar, dtype, gated)
+        self._floor, self._tolerance = (1e-30, 1e-4) if dtype == np.float32 else (1e-280, 1e-11)
+        self._orders = hook_orders(self.binary)
+        self._triples = np.array(grammar.binary, np.int32, order="C")
+        self._unary_pairs = np.array(grammar.unary, np.int32, order="C")
+
+    def _binary_weights(self) -> Floats:
+        return self.grammar.binary_weights - self._rule_shift
+
+    def _convert(self, scores: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.ascontiguousarray(np.exp(scores), self.dtype)
+
+    def bytes(self, sentence_count: int, size: int) -> int:
+        vectors = len(self.binary.lefts) + 2 * size**2
+        return 3 * super().bytes(sentence_count, size) // 2 + vectors * LANES * self.dtype.itemsize
+
+    def _fill(self, batch: Batch, arena: Arena, floor: float) -> _InsideChart:
+        tag_scores = self.tag_scores(batch)
+        shifts = tag_scores.max(axis=2, initial=-np.inf)
+        shifts[~np.isfinite(shifts)] = 0
+        inputs = self.inputs(batch, tag_scores - shifts[..., None])
+        chart = self.layout.make(inputs, arena)
+        scales = make_scales(chart)
+        fill_inside(Inside(floor), chart, inputs, self.binary, self.unary, scales)
+        return _InsideChart(chart, inputs, scales, shifts)
+
+    def _log_partition(self, filled: _InsideChart) -> Floats:
+        lengths = filled.inputs.lengths
+        rows = np.arange(len(lengths))
+        shifts = filled.word_shifts.cumsum(axis=1)[rows, lengths - 1]
+        shifts += filled.scales.exponents[lengths - 1, rows] * np.log(2)
+        with np.errstate(all="ignore"):
+            roots = np.log(self._roots(filled.chart, lengths).astype(np.float64))
+        return roots + shifts + (lengths - 1) * self._rule_shift
+
+    def inside(self, batch: Batch, arena: Arena) -> tuple[Floats, Booleans]:
+        upper = self._log_partition(self._fill(batch, arena, self._floor))
+        lower = self._log_partition(self._fill(batch, arena, 0.0))
+        with np.errstate(invalid="ignore"):
+            return lower, abs(upper - lower) < self._tolerance
+
+    def chart(self, batch: Batch, arena: Arena) -> Floats:
+        """Items that underflow are missing."""
+        chart, inputs, scales, word_shifts = self._fill(batch, arena, 0.0)
+        first, last = np.triu_indices(chart.size)
+        spans = first * chart.sentence_count + np.arange(chart.sentence_count)[:, None]
+        ends = np.pad(word_shifts.cumsum(axis=1), ((0, 0), (1, 0)))
+        shifts = ends[:, last + 1] - ends[:, first] + (last - first) * self._rule_shift
+        with np.errstate(all="ignore"):
+            scores = np.log(self._unpack(chart, inputs, 0.0))
+        scores[:, first, last] += (shifts + scales.exponents[last - first, spans] * np.log(2))[
+            ..., None
+        ]
+        return scores
+
+    def expectations(self, batch: Batch, arena: Arena) -> tuple[Expectations, Booleans]:
+        grammar, filled = self.grammar, self._fill(batch, arena, self._floor)
+        chart, inputs = filled.chart, filled.inputs
+        channel_count = 0 if batch.channels is None else channels_of(batch)
+        counts = len(self.binary.lefts), len(grammar.unary), channel_count
+        gradients = make_gradients(chart, inputs, self._orders, counts, arena.annex)
+        fill_outside(
+            *(Inside(self._floor), chart, inputs, self.binary, self._orders, self.unary),
+            *(self._unary_pairs, filled.scales, gradients, grammar.start),
+        )
+        with np.errstate(all="ignore"):
+            tags = gradients.tags * inputs.tag_scores
+            binary, unary, imbalance = self._rule_counts(gradients, tags)
+            unsettled = gradients.unsettled.reshape(-1, len(tags)).sum(axis=0)
+            # Trees that rest on the floor have no tag under some word.
+            missing = abs(tags.sum(axis=2) - (np.arange(chart.size) < batch.lengths[:, None]))
+        spans = None if batch.channels is None else gradients.spans
+        found = Expectations(self._log_partition(filled), binary, unary, tags, spans)
+        certain = np.isfinite(found.log_partition) & (missing < self._tolerance).all(axis=1)
+        certain &= (unsettled < self._tolerance) & (imbalance < self._tolerance * chart.size)
+        return found, certain
+
+    def _rule_counts(self, gradients: Gradients, tags: Floats) -> tuple[Floats, Floats, Floats]:
+        """Binary and unary counts [sentence, rule], and a check [sentence] that should be 0.
+
+        That is the most by which any symbol is rewritten more or less often than it is produced.
+        """
+        grammar, pairs = self.grammar, self._unary_pairs
+        binary = np.zeros((len(tags), len(grammar.binary)), self.dtype)
+        unary = np.zeros((len(tags), len(pairs)), self.dtype)
+        balances = np.zeros((len(grammar.symbols), len(tags)))
+        balances[grammar.lexicon.tags] = tags.sum(axis=1).T
+        balances[grammar.start] -= 1
+        binary_rules = self.binary.weights, self.binary.rules, self._triples
+        tally(gradients.binary, *binary_rules, gradients.negligible, binary, balances)
+        unary_rules = self._convert(grammar.unary_weights), np.arange(len(pairs), dtype="i4"), pairs
+        tally(gradients.unary, *unary_rules, gradients.negligible, unary, balances)
+        return binary, unary, abs(balances).max(axis=0)
+
+
+def channels_of(batch: Batch) -> int:
+    if batch.span_scores is not None:
+        return int(batch.span_scores.shape[3])
+    return 0 if batch.channels is None else int(batch.channels.max(initial=-1)) + 1

@@ -1,0 +1,102 @@
+"""Running groups of sentences on several threads, within a memory budget."""
+
+from collections.abc import Callable
+from functools import cache
+from queue import Empty, SimpleQueue
+from typing import TypeVar
+
+import numpy as np
+
+from torchcky.backends.batching import plan_batches
+from torchcky.backends.protocol import Batch, Resources
+from torchcky.grammar.arrays import Integers
+from torchcky.jit.arena import Arena
+from torchcky.jit.threads import run_parallel
+from torchcky.jit.vectors import LANES
+
+Result = TypeVar("Result")
+
+
+def in_order(groups: list[tuple[Integers, list[Result]]]) -> list[Result]:
+    """From each group's rows and their results to the results in the order of the rows."""
+    results = [result for _, found in groups for result in found]
+    rows = np.concatenate([np.zeros(0, np.int64), *(rows for rows, _ in groups)])
+    return [results[place] for place in np.argsort(rows).tolist()]
+
+
+class Scheduler:
+    def __init__(self, resources: Resources) -> None:
+        self._resources = resources
+        self.share = resources.max_memory // resources.threads
+        """The bytes that each thread may take."""
+        self._arenas: SimpleQueue[Arena] = SimpleQueue()
+
+    def _groups(
+        self, lengths: Integers, needs: Callable[[int, int], int], most: int
+    ) -> list[Integers]:
+        @cache
+        def capacity(size: int) -> int:
+            count = most
+            while count > 1 and needs(count, size) > self.share:
+                count //= 2
+            return count
+
+        groups = []
+        for rows in plan_batches(lengths, capacity):
+            # A lane serves one sentence throughout only if their number divides `LANES`.
+            while len(rows):
+                count = 1 << len(rows).bit_length() - 1
+                groups.append(rows[:count])
+                rows = rows[count:]
+        return groups
+
+    def run_rows(
+        self,
+        lengths: Integers,
+        needs: Callable[[int, int], int],
+        work: Callable[[Integers, Arena], Result],
+        most: int = LANES,
+    ) -> list[tuple[Integers, Result]]:
+        """Each group's rows and result. `needs` gives the bytes for so many sentences of a size."""
+
+        def run_group(rows: Integers) -> tuple[Integers, Result]:
+            try:
+                arena = self._arenas.get_nowait()
+            except Empty:
+                arena = Arena()
+            result = work(rows, arena)
+            if arena.size <= self.share:
+                self._arenas.put(arena)
+            return rows, result
+
+        groups = self._groups(lengths, needs, most)
+        large = 0
+        while large < len(groups) and needs(1, int(lengths[groups[large][0]])) > self.share:
+            large += 1
+        if large:
+            # These take the whole budget, one after another.
+            self._arenas = SimpleQueue()
+        results = [run_group(rows) for rows in groups[:large]]
+        return results + run_parallel(run_group, groups[large:], self._resources.threads)
+
+    def run(
+        self,
+        batch: Batch,
+        needs: Callable[[int, int], int],
+        work: Callable[[Batch, Arena], Result],
+        most: int = LANES,
+    ) -> list[tuple[Integers, Result]]:
+        """As `run_rows`, for work that takes its part of a batch."""
+        return self.run_rows(
+            batch.lengths, needs, lambda rows, arena: work(batch.select(rows), arena), most
+        )
+
+    def run_each(
+        self,
+        batch: Batch,
+        needs: Callable[[int, int], int],
+        work: Callable[[Batch, Arena], list[Result]],
+        most: int = LANES,
+    ) -> list[Result]:
+        """As `run`, for work that has a result for each sentence; in the order of the batch."""
+        return in_order(self.run(batch, needs, work, most))

@@ -1,5 +1,0 @@
-"""The block protocol in plain torch."""
-
-from torchcky.backends.torch.blocks.backend import TorchBlocks
-
-__all__ = ["TorchBlocks"]

@@ -1,0 +1,1 @@
+"""The distribution of a `Parser`'s own grammar."""

@@ -1,0 +1,118 @@
+"""The weight of a given tree under a sparse grammar: the sum over the derivations that show it.
+
+A tree does not show helpers, annotations or substates. So each node gets a small chart of its own
+over its children, in which only helpers may be built; the node itself then closes the widest cell.
+"""
+
+from dataclasses import dataclass
+from itertools import groupby
+from math import inf
+
+import torch
+from torch import Tensor
+
+from torchcky.distributions.gradients import Inputs
+from torchcky.distributions.grammar.recurrence import SparseRecurrence
+from torchcky.distributions.grammar.rules import indices
+from torchcky.distributions.log_space import WORK_ELEMENTS, widen
+from torchcky.distributions.nodes import Node
+
+_NO_LABEL = -2
+
+
+@dataclass(eq=False)
+class _Cell:
+    """A run of one node's children."""
+
+    span: tuple[int, int, int]
+    """Sentence, first word and last word."""
+    level: int = 0
+    """Above that of every cell that it needs."""
+    is_word: bool = False
+    subtree: "_Cell | None" = None
+    """For a run of one child that is a node: the cell which that node closes."""
+    splits: tuple[tuple["_Cell", "_Cell"], ...] = ()
+    label: int = _NO_LABEL
+    """For a run of all the children: the label of their node."""
+    place: int = 0
+
+
+def _cells_of(row: int, nodes: list[Node], label_index: dict[str, int]) -> list[_Cell]:
+    """The last cell holds the root, and any helpers above it."""
+    cells: list[_Cell] = []
+    closing: list[_Cell] = []
+    for node in [*nodes, Node("", 0, nodes[-1].last, (len(nodes) - 1,))]:
+        if node.label is None:
+            closing.append(_Cell((row, node.first, node.last), is_word=True))
+            continue
+        runs: dict[tuple[int, int], _Cell] = {}
+        for last, child in enumerate(node.children):
+            below = closing[child]
+            runs[last, last] = below if nodes[child].label is None else _over(below)
+            for first in reversed(range(last)):
+                splits = tuple((runs[first, at], runs[at + 1, last]) for at in range(first, last))
+                level = 1 + max(splits[-1][0].level, splits[0][1].level)
+                span = row, runs[first, first].span[1], below.span[2]
+                runs[first, last] = _Cell(span, level, splits=splits)
+        closing.append(runs[0, len(node.children) - 1])
+        closing[-1].label = label_index.get(node.label, _NO_LABEL)
+        cells += runs.values()
+    return cells
+
+
+def _over(subtree: _Cell) -> _Cell:
+    return _Cell(subtree.span, subtree.level + 1, subtree=subtree)
+
+
+def score_trees(
+    recurrence: SparseRecurrence, inputs: Inputs, rows: list[int], trees: list[list[Node]]
+) -> Tensor:
+    """[tree]: log weights, -inf for a tree that the grammar cannot derive."""
+    rules = recurrence.machinery.rules
+    capacity = 4 * WORK_ELEMENTS // max(rules.symbol_count, len(rules.grammar.binary) // 8)
+    scores, cells, roots = [widen(inputs[1].new_zeros(0))], [], []
+    for count, (row, nodes) in enumerate(zip(rows, trees, strict=True), 1):
+        cells += _cells_of(row, nodes, rules.label_index)
+        roots.append(cells[-1])
+        if len(cells) >= capacity or count == len(trees):
+            chart = _fill(recurrence, inputs, cells)
+            scores.append(chart[[root.place for root in roots], rules.grammar.start])
+            cells, roots = [], []
+    totals = torch.cat(scores)
+    return totals.masked_fill(totals == -inf, -inf)
+
+
+def _fill(recurrence: SparseRecurrence, inputs: Inputs, cells: list[_Cell]) -> Tensor:
+    """[place, symbol]: the scores of each cell's helpers, and of the child that it may hold."""
+    _, tag_scores, (binary,), (unary,) = inputs
+    rules = recurrence.machinery.rules
+    symbol_labels = indices(rules.symbol_labels, tag_scores)
+    # Place 0 is empty, and stands in for a cell that has no subtree.
+    opened = closed = binary.new_full((1, rules.symbol_count), -inf)
+    for _, group in groupby(sorted(cells, key=lambda cell: cell.level), lambda cell: cell.level):
+        level = list(group)
+        for place, cell in enumerate(level, len(opened)):
+            cell.place = place
+        rows, firsts, lasts = indices([cell.span for cell in level], binary).T
+        gates = widen(recurrence.gates(inputs, (rows, firsts, lasts)))
+        labels = indices([cell.label for cell in level], binary)
+        helper_gates = gates.masked_fill(symbol_labels >= 0, -inf)
+        node_gates = gates.masked_fill(symbol_labels != labels[:, None], -inf)
+        if level[0].is_word:
+            before = rules.spread_tags(widen(tag_scores[rows, firsts]))
+        else:
+            splits = [
+                (target, left.place, right.place)
+                for target, cell in enumerate(level)
+                for left, right in cell.splits
+            ]
+            targets, lefts, rights = indices(splits, binary).view(-1, 3).T
+            wanted = (helper_gates > -inf) | (node_gates > -inf)
+            before = rules.join(opened[lefts], opened[rights], targets, binary, wanted)
+        subtrees = closed[[cell.subtree.place if cell.subtree else 0 for cell in level]]
+        # Only helpers are built here, and only labelled symbols come from a subtree.
+        helpers = torch.where(symbol_labels < 0, before + helper_gates, subtrees)
+        helpers = rules.close(helpers, unary, helper_gates, recurrence.machinery.rounds)
+        nodes = rules.close(before + node_gates, unary, node_gates, 1, below=helpers)
+        opened, closed = torch.cat([opened, helpers]), torch.cat([closed, nodes])
+    return opened

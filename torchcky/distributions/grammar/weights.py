@@ -1,0 +1,73 @@
+"""The weights of a model that training may change, and the model that new ones give. No torch."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.latent.blocks import states_at
+from torchcky.grammar.latent.flatten import flat_places, flatten, unflatten
+from torchcky.grammar.latent.model import LatentGrammar
+
+
+class Weights(NamedTuple):
+    """Natural logs."""
+
+    binary: Floats
+    """[rule]"""
+    unary: Floats
+    """[rule], without the rules that only give a flattened latent grammar its structure."""
+    lexicon: Floats
+    """[item]"""
+
+
+@dataclass(frozen=True, eq=False)
+class Trainable:
+    """A plain grammar, or one member of a latent one, which is flattened only when it must be."""
+
+    model: Grammar | LatentGrammar
+    member: int = 0
+
+    @cached_property
+    def weights(self) -> Weights:
+        model = self.model
+        if isinstance(model, Grammar):
+            return Weights(model.binary_weights, model.unary_weights, model.lexicon.weights)
+        member, (binary, unary) = model.members[self.member], flat_places(model, self.member)
+        return Weights(
+            np.log(member.binary_blocks[binary], dtype=np.float64),
+            np.log(member.unary_blocks[unary], dtype=np.float64),
+            member.lexicon.weights,
+        )
+
+    @cached_property
+    def grammar(self) -> Grammar:
+        return self.model if isinstance(self.model, Grammar) else flatten(self.model, self.member)
+
+    def parents(self) -> tuple[Integers, Integers, Integers]:
+        """For each of the weights, the symbol or latent state that it rewrites."""
+        model, grammar = self.model, self.grammar
+        unary = grammar.unary
+        if isinstance(model, LatentGrammar):
+            places = flat_places(model, self.member)[1]
+            unary = states_at(model.unary, model.members[self.member].substates, places)
+        return grammar.binary[:, 0], unary[:, 0], grammar.lexicon.tags[grammar.lexicon.item_tags]
+
+    def grammar_with(self, weights: Weights) -> Grammar:
+        grammar = self.grammar
+        structure = grammar.unary_weights[len(weights.unary) :]
+        return replace(
+            grammar,
+            binary_weights=weights.binary,
+            unary_weights=np.concatenate([weights.unary, structure]),
+            lexicon=replace(grammar.lexicon, weights=weights.lexicon),
+        )
+
+    def model_with(self, weights: Weights) -> Grammar | LatentGrammar:
+        grammar = self.grammar_with(weights)
+        if isinstance(self.model, Grammar):
+            return grammar
+        return unflatten(self.model, grammar, self.member)

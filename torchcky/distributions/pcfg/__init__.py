@@ -1,0 +1,1 @@
+"""Dense and low-rank grammars given as tensors."""

@@ -1,0 +1,192 @@
+"""The two passes over a `SpanCRF`'s labels, for float32 on a CPU.
+
+Each reads a span's scores once and skips the padding and the lower triangle, where torch operations
+would make several passes over the whole tensor. Charts are [sentence, width - 1, first].
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.compiling import inline, lean_kernel, step
+from torchcky.jit.functions import exp, from_lane, saturating_exp, without_overlap
+from torchcky.jit.threads import run_parallel
+from torchcky.jit.vectors import (
+    LANES,
+    aligned_empty,
+    finish_stores,
+    lanes_unlike,
+    largest,
+    load,
+    maximum,
+    peek,
+    poke,
+    prefetch,
+    splat,
+    store_uncached,
+    total,
+)
+
+_SCORES_PER_THREAD = 1 << 20
+_MODERATE = 1e12
+"""A sum of weights within this factor of 1 has lost nothing for want of a shift."""
+
+_Charts = tuple[Floats, Floats, Floats]
+"""Shifts, sums and marginals."""
+
+
+class LabelSums(NamedTuple):
+    """Charts: the labels of a span weigh `exp(shift) * sum` together."""
+
+    shifts: Floats
+    sums: Floats
+    valid: bool
+    """If True, no span holds NaN or +inf."""
+
+
+def sum_labels(scores: Tensor, lengths: Tensor) -> LabelSums:
+    sentences, size = scores.shape[:2]
+    shifts, sums = np.empty((2, sentences, size, size), np.float32)
+    checksums = np.zeros(sentences)
+    _run(_sum_all_labels, scores, lengths, shifts, sums, checksums)
+    return LabelSums(shifts, sums, bool((checksums < np.inf).all()))
+
+
+def share_labels(
+    scores: Tensor, lengths: Tensor, shifts: Floats, sums: Floats, marginals: Floats
+) -> Tensor:
+    """[sentence, first, last, label]: the chart `marginals`, shared among each span's labels."""
+    # NumPy asks for huge pages. Faulting in small ones would take longer than both passes.
+    counts = aligned_empty(scores.numel(), np.float32).reshape(scores.shape)
+    _run(_share_all_labels, scores, lengths, (shifts, sums, marginals), counts)
+    return torch.from_numpy(counts)
+
+
+def _run(kernel: Any, scores: Tensor, lengths: Tensor, *others: Any) -> None:
+    arrays = scores.detach().contiguous().numpy(), lengths.contiguous().numpy(), *others
+    threads = min(torch.get_num_threads(), 1 + scores.numel() // _SCORES_PER_THREAD)
+    shares = [np.arange(thread, len(scores), threads) for thread in range(threads)]
+    run_parallel(lambda rows: kernel(rows, *arrays), shares, threads)
+
+
+@inline
+def _largest_label(scores: Floats, start: int, count: int) -> tuple[np.float32, np.float32]:
+    """A span's largest score, and a checksum that is NaN or +inf if a score is."""
+    if count < LANES:
+        shift, checksum = peek(scores, start), np.float32(0)
+        for offset in range(start, start + count):
+            shift, checksum = max(shift, peek(scores, offset)), checksum + peek(scores, offset)
+        return shift, checksum
+    # The last vector ends with the span, and so may overlap the one before it.
+    last = start + count - LANES
+    best = checksums = load(scores, last)
+    for offset in range(start, last, LANES):
+        best, checksums = maximum(best, load(scores, offset)), checksums + load(scores, offset)
+    return largest(best), total(checksums)
+
+
+@inline
+def _sum_shifted(scores: Floats, start: int, count: int, shift: np.float32) -> np.float32:
+    """The sum of a span's weights, relative to a finite shift."""
+    if count < LANES:
+        weight = np.float32(0)
+        for offset in range(start, start + count):
+            weight += np.exp(peek(scores, offset) - shift)
+        return weight
+    last = start + count - LANES
+    sums = without_overlap(exp(load(scores, last) - shift), count)
+    for offset in range(start, last, LANES):
+        sums += exp(load(scores, offset) - shift)
+    return total(sums)
+
+
+@inline
+def _sum_unshifted(scores: Floats, start: int, count: int, ahead: int) -> np.float32:
+    """Right if it is moderate. Meanwhile the scores that lie `ahead` come into the cache."""
+    last = start + count - LANES
+    sums = without_overlap(saturating_exp(load(scores, last)), count)
+    prefetch(scores, last + ahead)
+    for offset in range(start, last, LANES):
+        prefetch(scores, offset + ahead)
+        sums += saturating_exp(load(scores, offset))
+    return total(sums)
+
+
+@lean_kernel
+def _sum_all_labels(
+    rows: Integers,
+    scores: Floats,
+    lengths: Integers,
+    shifts: Floats,
+    sums: Floats,
+    checksums: Floats,
+) -> None:
+    _, size, _, labels = scores.shape
+    for row in rows:
+        for first in range(lengths[row]):
+            for depth in range(lengths[row] - first):
+                start = ((row * size + first) * size + first + depth) * labels
+                shift = weight = np.float32(0)
+                # Most scores are near enough to 0 to save the search for the largest.
+                if labels >= LANES:
+                    weight = _sum_unshifted(scores, start, labels, (size + 1) * labels)
+                if not 1 / _MODERATE < weight < _MODERATE:
+                    shift, checksum = _largest_label(scores, start, labels)
+                    checksums[row] += checksum
+                    weight = np.float32(0)
+                    if shift > -np.inf:
+                        weight = _sum_shifted(scores, start, labels, shift)
+                shifts[row, depth, first], sums[row, depth, first] = shift, weight
+
+
+@inline
+def _weighing(
+    charts: _Charts, row: int, first: int, last: int, length: int
+) -> tuple[np.float32, np.float32]:
+    """What to take from a span's scores, and then multiply their weights by, to get its counts."""
+    (shifts, sums, marginals), span = charts, (row, last - first, first)
+    if first <= last < length and marginals[span] != 0:
+        return shifts[span], marginals[span] / sums[span]
+    return np.float32(np.inf), np.float32(0)
+
+
+@step
+def _share_labels(scores: Floats, charts: _Charts, row: int, length: int, counts: Floats) -> None:
+    """Writes a sentence's counts in whole cache lines, whichever spans their lanes belong to.
+
+    They go past the cache, which saves reading each line before it is written.
+    """
+    _, size, _, count = scores.shape
+    begin, ahead = row * size * size * count, (size + 1) * count
+    end, first_line = begin, begin + -begin % LANES
+    place, shifts, shares = first_line, splat(scores, 0), splat(scores, 0)
+    for first in range(size):
+        for last in range(size):
+            shift, share = _weighing(charts, row, first, last, length)
+            lane, end = end - place, end + count
+            shifts, shares = from_lane(lane, shift, shifts), from_lane(lane, share, shares)
+            while place + LANES <= end:
+                if lanes_unlike(shares, 0.0):
+                    prefetch(scores, place + ahead)
+                    store_uncached(counts, place, exp(load(scores, place) - shifts) * shares)
+                else:
+                    store_uncached(counts, place, shares)
+                place, shifts, shares = place + LANES, splat(scores, shift), splat(scores, share)
+    # The lines at either end are shared with other sentences, and so with other threads.
+    for start, stop in ((begin, min(first_line, end)), (place, end)):
+        for offset in range(start, stop):
+            first, last = divmod((offset - begin) // count, size)
+            shift, share = _weighing(charts, row, first, last, length)
+            poke(counts, offset, share * np.exp(peek(scores, offset) - shift) if share else 0)
+
+
+@lean_kernel
+def _share_all_labels(
+    rows: Integers, scores: Floats, lengths: Integers, charts: _Charts, counts: Floats
+) -> None:
+    for row in rows:
+        _share_labels(scores, charts, row, lengths[row], counts)
+    finish_stores()

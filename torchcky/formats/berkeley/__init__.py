@@ -1,0 +1,1 @@
+"""The Berkeley Parser's text dump."""

@@ -1,0 +1,1 @@
+"""Grammars whose symbols are split into substates, and their levels of refinement."""

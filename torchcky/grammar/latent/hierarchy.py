@@ -1,0 +1,163 @@
+"""A latent or a markovised grammar as levels of refinement, from unsplit symbols to its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchcky.grammar.arrays import Integers, group_by, sums_by
+from torchcky.grammar.closure import close_unaries
+from torchcky.grammar.grammar import HELPER, Grammar
+from torchcky.grammar.latent.blocks import state_offsets
+from torchcky.grammar.latent.flatten import flatten
+from torchcky.grammar.latent.model import LatentGrammar, Refinement
+from torchcky.grammar.latent.projection import Level, entries_at, expected_counts, project
+from torchcky.grammar.lexicon import Lexicon
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """Base symbols and rules, of which at most one unary applies over a span, and their levels."""
+
+    labels: tuple[str, ...]
+    """[symbol]"""
+    start: int
+    """It has one substate at every level."""
+    rules: Integers
+    """[rule, 3]: parent, left, right. The unary rules come last, with -1 as their right child."""
+    paths: tuple[tuple[int, ...], ...]
+    """[rule]: the symbols that a tree shows between a unary rule's parent and its child."""
+    levels: tuple[Level, ...]
+    """The first is unsplit. The last `members` are the model's own grammars."""
+    members: int
+
+    @cached_property
+    def _cubic_rules(self) -> int:
+        """How many binary rules have two children that can both span several words."""
+        binary, wide = self.rules[self.rules[:, 2] >= 0], np.zeros(len(self.labels), bool)
+        wide[binary[:, 0]] = True
+        wide[self.rules[wide[self.rules[:, 1]], 0]] = True
+        return int(wide[binary[:, 1:]].all(axis=1).sum())
+
+    def most_edges(self, length: int) -> int:
+        """A bound on the anchored rules, and so on the items, of a sentence with no pruning."""
+        spans, splits = length * (length + 1) // 2, (length**3 - length) // 6
+        return spans * (len(self.rules) + 2 * len(self.labels)) + splits * self._cubic_rules
+
+    def unsplit_grammar(self) -> Grammar:
+        """The first level as a plain grammar, in which symbols are named by their numbers."""
+        level, count = self.levels[0], len(self.labels)
+        fine, binary = level.lexicon, self.rules[:, 2] >= 0
+        entries, items = fine.items_of(np.arange(len(fine.words)))
+        tags = fine.item_tags[items]
+        scores = np.exp(fine.weights) * level.tag_weights[tags]
+        keys, owners = np.unique(entries * count + level.tag_states[tags], return_inverse=True)
+        with np.errstate(divide="ignore"):
+            weights = np.log(sums_by(owners, scores))
+        lexicon = Lexicon.from_items(
+            fine.words, keys // count, keys % count, weights, fine.unknown, fine.backoff
+        )
+        blocks = level.rule_totals(len(self.rules))
+        splits = np.zeros((1, count), np.int32)
+        member = Refinement(level.substates, splits, blocks[binary], blocks[~binary], lexicon)
+        names, paths = tuple(map(str, range(count))), self.paths[np.count_nonzero(binary) :]
+        rules = self.rules[binary], self.rules[~binary, :2]
+        return flatten(LatentGrammar(names, self.labels, self.start, *rules, paths, (member,)))
+
+
+def all_rules(binary: Integers, unary: Integers) -> Integers:
+    """[rule, 3], as in `Hierarchy.rules`."""
+    padded = np.pad(unary, ((0, 0), (0, 1)), constant_values=-1)
+    return np.concatenate([binary, padded]).astype(np.int32)
+
+
+def member_level(model: LatentGrammar, member: Refinement, floor: float = 0.0) -> Level:
+    """A member's rules with a probability over `floor`."""
+    rules, lexicon = all_rules(model.binary, model.unary), member.lexicon
+    binary, unary = member.binary_blocks, member.unary_blocks
+    places = np.append(member.binary_places, len(binary) + np.arange(len(unary)))
+    probabilities = np.append(binary.take(member.binary_places), unary)
+    kept = probabilities > floor
+    entries = entries_at(member.substates, rules, places[kept], probabilities[kept])
+    return Level(member.substates, *entries, lexicon, lexicon.tags, np.ones(len(lexicon.tags)))
+
+
+def latent_hierarchy(
+    model: LatentGrammar, depths: Sequence[int], floor: float = 0.0, coarse_floor: float = 0.0
+) -> Hierarchy:
+    """Projects the first member to no splits and to each of `depths` cycles.
+
+    Rules under `floor` are left out of the members, and those under `coarse_floor` of the levels
+    between.
+    """
+    rules = all_rules(model.binary, model.unary)
+    members = [member_level(model, member, floor) for member in model.members]
+    counts = expected_counts(members[0], rules, model.start)
+    level, splits, levels = members[0], model.members[0].splits, members.copy()
+    for depth in reversed((0, *depths)):
+        level, states = project(level, rules, counts, splits[depth])
+        counts, splits = (
+            sums_by(states, counts),
+            splits[:, np.unique(states, return_index=True)[1]],
+        )
+        levels.insert(0, level.without_rules_under(coarse_floor if depth else 0))
+    paths = ((),) * len(model.binary) + model.unary_paths
+    return Hierarchy(model.labels, model.start, rules, paths, tuple(levels), len(members))
+
+
+def _base_symbols(grammar: Grammar) -> Integers:
+    """[symbol]: its class. Symbols go by label, and helpers by a label that they are found under.
+
+    The start symbol and the tags are kept apart from others of their label.
+    """
+    owners = grammar.label_indices.copy()
+    links = np.concatenate([grammar.binary[:, :2], grammar.binary[:, ::2], grammar.unary])
+    while len(links := links[owners[links[:, 1]] < 0]):
+        ready = links[owners[links[:, 0]] >= 0]
+        if not len(ready):
+            break
+        np.maximum.at(owners, ready[:, 1], owners[ready[:, 0]])
+    kinds = (grammar.label_indices < 0).astype(np.int64)
+    kinds[grammar.lexicon.tags] += 2
+    kinds[grammar.start] = 4
+    return np.unique(5 * owners.astype(np.int64) + kinds, return_inverse=True)[1]
+
+
+def markovised_hierarchy(grammar: Grammar) -> Hierarchy:
+    """Two levels: bare labels, and the grammar with its best unary chains as single rules."""
+    bases = _base_symbols(grammar)
+    substates = np.bincount(bases).astype(np.int32)
+    states = np.argsort(group_by(bases, len(substates))[0])
+    within = np.append(states - state_offsets(substates)[bases], 0).astype(np.int32)
+    labels = [HELPER] * len(substates)
+    for base, label in zip(bases.tolist(), grammar.labels, strict=True):
+        labels[base] = label
+
+    shape = (len(substates),) * 3
+    keys = np.ravel_multi_index(tuple(bases[grammar.binary].T), shape)
+    keys, binary_owners = np.unique(keys, return_inverse=True)
+    binary = np.stack(np.unravel_index(keys, shape), axis=1)
+    chains = close_unaries(grammar, "viterbi")
+    ends = np.stack([chains.parents, chains.children], axis=1)
+    numbers: dict[tuple[int, ...], int] = {}
+    unary_owners = []
+    for chain, (parent, child) in enumerate(bases[ends].tolist()):
+        path = chains.path_symbols[chains.path_offsets[chain] : chains.path_offsets[chain + 1]]
+        shown = [base for base in bases[path].tolist() if labels[base] != HELPER]
+        unary_owners.append(len(binary) + numbers.setdefault((parent, child, *shown), len(numbers)))
+    rules = all_rules(binary, np.array([key[:2] for key in numbers], np.int32).reshape(-1, 2))
+
+    own = Level(
+        substates,
+        np.concatenate([binary_owners, unary_owners]).astype(np.int32),
+        np.ascontiguousarray(within[all_rules(grammar.binary, ends)].T),
+        np.exp(np.concatenate([grammar.binary_weights, chains.weights])).astype(np.float32),
+        grammar.lexicon,
+        states[grammar.lexicon.tags],
+        np.ones(len(grammar.lexicon.tags)),
+    )
+    start = int(bases[grammar.start])
+    unsplit, _ = project(own, rules, expected_counts(own, rules, start), np.zeros_like(states))
+    paths = ((),) * len(binary) + tuple(key[2:] for key in numbers)
+    return Hierarchy(tuple(labels), start, rules, paths, (unsplit, own), 1)

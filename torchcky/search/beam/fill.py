@@ -1,0 +1,208 @@
+"""Filling the cells that end at each position in turn, the narrowest first.
+
+A finished item offers its parents to the cells that they cover: at once if their right child is the
+next word, and otherwise by a hook that waits for that child.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats
+from torchcky.jit.compiling import inline, step
+from torchcky.jit.vectors import peek, poke
+from torchcky.search.beam import estimates
+from torchcky.search.beam.chart import EDGES, HOOKS, ITEMS, NONE, OFFERS, WORD, BeamChart
+from torchcky.search.beam.merit import Merit
+from torchcky.search.beam.tables import PHRASE, Rules
+
+
+class _Cell(NamedTuple):
+    first: int
+    end: int
+    floor: float
+    """Nothing of less merit is kept."""
+
+
+@inline
+def _prediction(chart: BeamChart, merit: Merit, first: int, symbol: int) -> float:
+    """Without the symbol's share."""
+    row = first * chart.predictions.shape[1]
+    return peek(chart.predictions, row + peek(merit.families, symbol))
+
+
+@inline
+def _outside(chart: BeamChart, merit: Merit, first: int, end: int, symbol: int) -> float:
+    boundary = peek(chart.boundaries, (end & 1) * chart.boundaries.shape[1] + symbol)
+    return _prediction(chart, merit, first, symbol) + boundary
+
+
+@inline
+def _append(chart: BeamChart, records: Any, kind: int, score: float, fields: Any) -> int:
+    """A full list keeps overwriting its last place, and `fill` then gives up."""
+    place = min(peek(chart.counts, kind), len(records) - 1)
+    poke(chart.counts, kind, place + 1)
+    new = records[place]
+    new.score = score
+    new.symbol, new.left, new.right, new.link = fields
+    return place
+
+
+@inline
+def _is_full(chart: BeamChart) -> bool:
+    counts = chart.counts
+    return max(counts[ITEMS], counts[OFFERS], counts[HOOKS]) >= len(chart.items)
+
+
+@inline
+def _offer(chart: BeamChart, span: tuple[int, int], score: float, node: Any) -> None:
+    """`node` is the symbol and its children."""
+    head = span[1] * chart.offer_heads.shape[1] + span[0]
+    fields = (*node, peek(chart.offer_heads, head))
+    poke(chart.offer_heads, head, _append(chart, chart.offers, OFFERS, score, fields))
+
+
+@inline
+def _enter(chart: BeamChart, score: float, fields: Any, count: int) -> int:
+    """Puts an item in the cell unless that has as good a one. Returns the number of symbols."""
+    symbol = fields[0]
+    known = peek(chart.cell, symbol)
+    if known == NONE or score > chart.items[known].score:
+        poke(chart.cell, symbol, _append(chart, chart.items, ITEMS, score, fields))
+        poke(chart.live, count, symbol)
+    return count + (known == NONE)
+
+
+@inline
+def _gather(chart: BeamChart, rules: Rules, merit: Merit, cell: _Cell) -> int:
+    """Takes a cell's offers and applies the unary closure. Returns the number of symbols."""
+    first, end, floor = cell
+    count, oldest, place = 0, chart.counts[ITEMS], chart.offer_heads[end, first]
+    while place != NONE:
+        offer = chart.offers[place]
+        if offer.score + _outside(chart, merit, first, end, offer.symbol) > floor:
+            count = _enter(chart, offer.score, (offer.symbol, offer.left, offer.right, 0), count)
+        place = offer.link
+    for item in range(oldest, chart.counts[ITEMS]):
+        child, score = chart.items[item].symbol, chart.items[item].score
+        if chart.items[peek(chart.cell, child)].link == 0 and peek(chart.cell, child) != item:
+            continue
+        for chain in range(peek(rules.chain_offsets, child), peek(rules.chain_offsets, child + 1)):
+            parent, above = (
+                peek(rules.chain_parents, chain),
+                score + peek(rules.chain_weights, chain),
+            )
+            if above + _outside(chart, merit, first, end, parent) > floor:
+                count = _enter(chart, above, (parent, item, rules.chain_entries[chain], 1), count)
+    return count
+
+
+@inline
+def _narrow(chart: BeamChart, merit: Merit, cell: _Cell, count: int, width: int) -> int:
+    """Drops the symbols of least merit until `width` are left."""
+    while count > width:
+        worst, lowest = 0, np.inf
+        for place in range(count):
+            symbol = peek(chart.live, place)
+            outside = _outside(chart, merit, cell.first, cell.end, symbol)
+            own = chart.items[peek(chart.cell, symbol)].score + outside
+            if own <= lowest:
+                worst, lowest = place, own
+        count -= 1
+        chart.cell[chart.live[worst]], chart.live[worst] = NONE, chart.live[count]
+    return count
+
+
+@inline
+def _complete(chart: BeamChart, merit: Merit, cell: _Cell, item: int) -> None:
+    """An item as the right child of the hooks that call for it."""
+    own = chart.items[item]
+    family = peek(merit.families, own.symbol)
+    place = chart.hook_heads[cell.first, family] if merit.heads[family] == own.symbol else NONE
+    while place != NONE:
+        hook = chart.hooks[place]
+        score = hook.score + own.score
+        if score + _outside(chart, merit, hook.right, cell.end, hook.symbol) > cell.floor:
+            _offer(chart, (hook.right, cell.end), score, (hook.symbol, hook.left, item))
+        place = hook.link
+
+
+@inline
+def _extend(
+    chart: BeamChart, rules: Rules, merit: Merit, words: Floats, cell: _Cell, item: int
+) -> float:
+    """An item as a left child. Returns the best merit that it offers to the next position."""
+    first, end, floor = cell
+    symbol, inside, best = chart.items[item].symbol, chart.items[item].score, -np.inf
+    for run in range(peek(rules.runs, symbol), peek(rules.runs, symbol + 1)):
+        family, tag = peek(rules.run_families, run), peek(rules.run_tags, run)
+        beginning = peek(chart.beginnings, family)
+        if inside + peek(rules.run_bests, run) + beginning + chart.tops[first] <= floor:
+            continue
+        for rule in range(peek(rules.run_offsets, run), peek(rules.run_offsets, run + 1)):
+            parent, score = peek(rules.parents, rule), inside + peek(rules.weights, rule)
+            if tag == PHRASE:
+                call = score + _prediction(chart, merit, first, parent) + peek(merit.shares, parent)
+                if call + beginning > floor:
+                    chart.calls[family] = max(chart.calls[family], call)
+                    fields = parent, item, first, chart.hook_heads[end, family]
+                    chart.hook_heads[end, family] = _append(
+                        chart, chart.hooks, HOOKS, score, fields
+                    )
+                continue
+            score += peek(words, end * words.shape[1] + tag)
+            own = score + _outside(chart, merit, first, end + 1, parent)
+            if own > floor:
+                best = max(best, own)
+                _offer(chart, (first, end + 1), score, (parent, item, WORD - rules.tags[tag]))
+    return best
+
+
+@inline
+def _offer_tags(chart: BeamChart, rules: Rules, merit: Merit, words: Floats, first: int) -> float:
+    best = -np.inf
+    for tag in range(len(rules.tags)):
+        symbol, score = rules.tags[tag], peek(words, first * words.shape[1] + tag)
+        if score > -np.inf:
+            best = max(best, score + _outside(chart, merit, first, first + 1, symbol))
+            _offer(chart, (first, first + 1), score, (symbol, NONE, NONE))
+    return best
+
+
+@step
+def fill(
+    chart: BeamChart, rules: Rules, merit: Merit, words: Floats, width: int, margin: float
+) -> int:
+    """The item of the whole sentence, or `NONE`. `words` is [position, tag]."""
+    length, root, best = len(words), NONE, -np.inf
+    chart.counts[:] = 0
+    chart.offer_heads[:] = NONE
+    chart.hook_heads[: length + 1] = NONE
+    chart.calls[:] = -np.inf
+    chart.calls[merit.families[rules.start]] = 0
+    estimates.fill_futures(chart, merit, rules.tags, words)
+    estimates.see_boundaries(chart, merit, np.int64(1))
+    for end in range(1, length + 1):
+        estimates.predict(chart, merit, end - 1)
+        floor = max(best, _offer_tags(chart, rules, merit, words, end - 1)) - margin
+        best = -np.inf
+        if end < length:
+            estimates.see_beginnings(chart, merit, end)
+            estimates.see_boundaries(chart, merit, end + 1)
+        for first in range(end - 1, -1, -1):
+            if _is_full(chart):
+                return NONE
+            if chart.offer_heads[end, first] == NONE:
+                continue
+            cell = _Cell(first, end, floor)
+            count = _gather(chart, rules, merit, cell)
+            if first == 0 and end == length:
+                root = chart.cell[rules.start]
+            count = _narrow(chart, merit, cell, count, width)
+            chart.counts[EDGES] += count
+            for symbol in chart.live[:count]:
+                item, chart.cell[symbol] = np.int64(chart.cell[symbol]), NONE
+                _complete(chart, merit, cell, item)
+                if end < length:
+                    best = max(best, _extend(chart, rules, merit, words, cell, item))
+    return NONE if _is_full(chart) else root

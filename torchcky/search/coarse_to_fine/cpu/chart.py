@@ -1,0 +1,162 @@
+"""The unsplit level's rules and chart, laid out for vectors over eight spans of one width."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
+from torchcky.grammar.latent.hierarchy import Hierarchy
+from torchcky.jit.vectors import aligned_empty
+
+SPANS = 8
+SPLITS = 4
+"""Splits summed at a time, which keeps a left child in registers across its right siblings."""
+
+
+class Runs(NamedTuple):
+    """Rules by parent. A run ends with those that apply only where the children are words."""
+
+    starts: Integers
+    """[symbol + 1]"""
+    wide_ends: Integers
+    """[symbol]"""
+    numbers: Integers
+    """[rule]: its number in the hierarchy."""
+    children: Integers
+    """[rule, 2]"""
+    weights: Floats
+    """[rule]"""
+
+
+class ChartRules(NamedTuple):
+    """A symbol is wide if it can span several words, and narrow otherwise.
+
+    Only pairs of wide children have several splits. Each binary rule multiplies two vectors of
+    `Chart.work`, which holds: ones; the sum over splits of each wide pair; and, by symbol, the
+    left and right children of the first split and those of the last.
+    """
+
+    start: int
+    columns: Integers
+    """[symbol + 1]: see `Level.columns`."""
+    order: Integers
+    """[symbol]: the wide symbols and then the narrow."""
+    wide_count: int
+    is_wide: Booleans
+    lefts: Integers
+    """[left]: the symbols that begin a wide pair."""
+    left_pairs: Integers
+    """[left + 1]"""
+    rights: Integers
+    """[right]: the symbols that end one."""
+    pair_rights: Integers
+    """[pair]: an offset into `Chart.packed`."""
+    binary: Runs
+    operands: Integers
+    """[binary rule, 2]: offsets into `Chart.work`."""
+    unary: Runs
+
+
+class Chart(NamedTuple):
+    """The arrays of scores are [width, symbol, first word], with rows padded to whole vectors."""
+
+    bases: Integers
+    """[width]: the spans before this width, padding included."""
+    strides: Integers
+    """[width]"""
+    exponents: Integers
+    """[span]: all scores of a span share a power of two."""
+    plain: Floats
+    """Inside scores before unary rules."""
+    top: Floats
+    """Inside scores after them."""
+    mass: Floats
+    """Posteriors of `top`."""
+    numbers: Integers
+    """[place, layer]: the forest's item."""
+    pairs: Floats
+    """[span // 8, pair, 8]: the sums over splits, kept for the way down."""
+    factors: Floats
+    """[split, 8]: what brings the children of a split to their parent's scale."""
+    work: Floats
+    packed: Floats
+    """[right, 4, 8]"""
+    plain_mass: Floats
+    """[symbol, 8]"""
+    hits: Integers
+    """[binary rule]"""
+
+
+def _runs(hierarchy: Hierarchy, weights: Floats, numbers: Integers, narrow: Booleans) -> Runs:
+    parents, count = hierarchy.rules[numbers, 0], len(hierarchy.labels)
+    starts = offsets_of(np.bincount(parents, minlength=count))
+    wide_ends = starts[:-1] + np.bincount(parents[~narrow], minlength=count)
+    numbers = numbers[np.lexsort((narrow, parents))].astype(np.int32)
+    children = np.ascontiguousarray(hierarchy.rules[numbers, 1:])
+    return Runs(starts, wide_ends, numbers, children, weights[numbers].astype(np.float32))
+
+
+def chart_rules(hierarchy: Hierarchy) -> ChartRules:
+    level, rules, count = hierarchy.levels[0], hierarchy.rules, len(hierarchy.labels)
+    weights = level.rule_totals(len(rules))
+    binaries = np.flatnonzero((weights > 0) & (rules[:, 2] >= 0))
+    unaries = np.flatnonzero((weights > 0) & (rules[:, 2] < 0))
+    wide = np.zeros(count, bool)
+    wide[rules[binaries, 0]] = True
+    over_words = ~wide[rules[unaries, 1]]
+    wide[rules[unaries[~over_words], 0]] = True
+    binary = _runs(
+        hierarchy, weights, binaries, ~(wide[rules[binaries, 1]] | wide[rules[binaries, 2]])
+    )
+
+    left, right = binary.children.T.astype(np.int64)
+    paired = wide[left] & wide[right]
+    keys, pairs = np.unique(left[paired] * count + right[paired], return_inverse=True)
+    lefts, pair_counts = np.unique(keys // count, return_counts=True)
+    rights, pair_rights = np.unique(keys % count, return_inverse=True)
+    split = 1 + len(keys) + 2 * count * wide[left]
+    operands = np.stack([split + left, split + count + right], axis=1)
+    operands[paired] = np.stack([1 + pairs, np.zeros_like(pairs)], axis=1)
+    return ChartRules(
+        hierarchy.start,
+        level.columns,
+        np.argsort(~wide, kind="stable"),
+        int(wide.sum()),
+        wide,
+        lefts,
+        offsets_of(pair_counts),
+        rights,
+        (pair_rights * SPLITS * SPANS).astype(np.int32),
+        binary,
+        (operands * SPANS).astype(np.int32),
+        _runs(hierarchy, weights, unaries, over_words),
+    )
+
+
+def _span_count(length: int) -> int:
+    """An upper bound, with room for a vector that starts at the last span."""
+    return length * (length + 2 * SPANS) // 2 + 2 * SPANS
+
+
+def chart_bytes(rules: ChartRules, length: int) -> int:
+    return 4 * _span_count(length) * (5 * len(rules.order) + len(rules.pair_rights) + 1)
+
+
+def make_chart(rules: ChartRules, length: int) -> Chart:
+    """Room for one sentence of up to `length` words."""
+    spans, symbols, pairs = _span_count(length), len(rules.order), len(rules.pair_rights)
+    return Chart(
+        np.empty(length + 2, np.int64),
+        np.empty(length + 2, np.int64),
+        np.zeros(spans, np.int32),
+        aligned_empty(spans * symbols, np.float32),
+        aligned_empty(spans * symbols, np.float32),
+        aligned_empty(spans * symbols, np.float32),
+        np.empty(2 * spans * symbols, np.int32),
+        aligned_empty(spans * pairs, np.float32),
+        aligned_empty((length + SPLITS) * SPANS, np.float32),
+        aligned_empty((1 + pairs + 4 * symbols) * SPANS, np.float32),
+        aligned_empty(len(rules.rights) * SPLITS * SPANS, np.float32),
+        aligned_empty(symbols * SPANS, np.float32),
+        np.empty(len(rules.operands) + 1, np.int64),
+    )

@@ -1,0 +1,176 @@
+"""The inside pass of the unsplit level.
+
+A step works on eight spans of one width, from the word `first`. Lanes past the last span compute
+rubbish from whatever follows their rows, and no other lane ever reads it.
+"""
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats
+from torchcky.jit.compiling import inline, step
+from torchcky.jit.vectors import (
+    loader,
+    maximum,
+    multiply_add,
+    peek,
+    poke,
+    splatter,
+    store,
+)
+from torchcky.search.coarse_to_fine.cpu.chart import SPANS, SPLITS, Chart, ChartRules
+from torchcky.search.coarse_to_fine.cpu.scaling import DEAD, exponent_of, power_of_two
+
+load, splat = loader(SPANS), splatter(SPANS)
+
+
+@inline
+def row_of(rules: ChartRules, chart: Chart, width: int, first: int) -> tuple[int, int]:
+    """The place of symbol 0 over a span, and the step from one symbol to the next."""
+    return peek(chart.bases, width) * len(rules.order) + first, peek(chart.strides, width)
+
+
+@inline
+def _split_exponent(chart: Chart, width: int, first: int, split: int) -> int:
+    left = peek(chart.exponents, peek(chart.bases, split) + first)
+    return left + peek(chart.exponents, peek(chart.bases, width - split) + first + split)
+
+
+@step
+def prepare_splits(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
+    """Sets `factors` from the spans' exponents, and copies the outermost splits to `work`."""
+    span, count = chart.bases[width] + first, len(rules.order)
+    for split in range(1, width):
+        for lane in range(SPANS):
+            gap = _split_exponent(chart, width, first + lane, split)
+            gap -= peek(chart.exponents, span + lane)
+            poke(chart.factors, split * SPANS + lane, power_of_two(gap))
+    target = (1 + len(rules.pair_rights)) * SPANS
+    for split in (1, width - 1):
+        factor = load(chart.factors, split * SPANS)
+        for size, start in ((split, first), (width - split, first + split)):
+            row, stride = row_of(rules, chart, size, start)
+            for index in range(count if size == 1 else rules.wide_count):
+                symbol = peek(rules.order, index)
+                scores = load(chart.top, row + symbol * stride) * factor
+                store(chart.work, target + symbol * SPANS, scores)
+            factor = splat(chart.work, 1)
+            target += count * SPANS
+
+
+@step
+def _sum_pairs(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
+    top, work, packed = chart.top, chart.work, chart.packed
+    for pair in range(len(rules.pair_rights)):
+        store(work, (1 + pair) * SPANS, splat(work, 0))
+    last = width - 1
+    for begin in range(1, width, SPLITS):
+        for offset in range(SPLITS):
+            split = min(begin + offset, last)
+            factor = load(chart.factors, split * SPANS) * np.float32(begin + offset <= last)
+            row, stride = row_of(rules, chart, width - split, first + split)
+            for index in range(len(rules.rights)):
+                scores = load(top, row + peek(rules.rights, index) * stride) * factor
+                store(packed, (index * SPLITS + offset) * SPANS, scores)
+        row0, stride0 = row_of(rules, chart, begin, first)
+        row1, stride1 = row_of(rules, chart, min(begin + 1, last), first)
+        row2, stride2 = row_of(rules, chart, min(begin + 2, last), first)
+        row3, stride3 = row_of(rules, chart, min(begin + 3, last), first)
+        for index in range(len(rules.lefts)):
+            left = peek(rules.lefts, index)
+            left0, left1 = load(top, row0 + left * stride0), load(top, row1 + left * stride1)
+            left2, left3 = load(top, row2 + left * stride2), load(top, row3 + left * stride3)
+            for pair in range(peek(rules.left_pairs, index), peek(rules.left_pairs, index + 1)):
+                right, place = peek(rules.pair_rights, pair), (1 + pair) * SPANS
+                total = multiply_add(left0, load(packed, right), load(work, place))
+                total = multiply_add(left1, load(packed, right + SPANS), total)
+                total = multiply_add(left2, load(packed, right + 2 * SPANS), total)
+                store(work, place, multiply_add(left3, load(packed, right + 3 * SPANS), total))
+
+
+@inline
+def children_product(rules: ChartRules, chart: Chart, rule: int) -> Floats:
+    left = load(chart.work, peek(rules.operands, 2 * rule))
+    return left * load(chart.work, peek(rules.operands, 2 * rule + 1))
+
+
+@step
+def _apply_binary(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
+    binary, weights = rules.binary, rules.binary.weights
+    row, stride = row_of(rules, chart, width, first)
+    for index in range(rules.wide_count):
+        symbol = rules.order[index]
+        rule = binary.starts[symbol]
+        end = binary.starts[symbol + 1] if width == 2 else binary.wide_ends[symbol]
+        even = odd = splat(weights, 0)
+        while rule + 1 < end:
+            even = multiply_add(children_product(rules, chart, rule), peek(weights, rule), even)
+            rule += 1
+            odd = multiply_add(children_product(rules, chart, rule), peek(weights, rule), odd)
+            rule += 1
+        if rule < end:
+            even = multiply_add(children_product(rules, chart, rule), peek(weights, rule), even)
+        store(chart.plain, row + symbol * stride, even + odd)
+
+
+@step
+def _finish_spans(rules: ChartRules, chart: Chart, width: int, first: int, scaled: bool) -> None:
+    """Applies unary rules, and brings each span's largest score between 1 and 2."""
+    unary, plain, top = rules.unary, chart.plain, chart.top
+    row, stride = row_of(rules, chart, width, first)
+    count = len(rules.order) if width == 1 else rules.wide_count
+    largest = splat(top, 0)
+    for index in range(count):
+        symbol = peek(rules.order, index)
+        total = load(plain, row + symbol * stride)
+        end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.wide_ends, symbol)
+        for rule in range(peek(unary.starts, symbol), end):
+            child = load(plain, row + peek(unary.children, 2 * rule) * stride)
+            total = multiply_add(child, peek(unary.weights, rule), total)
+        store(top, row + symbol * stride, total)
+        largest = maximum(total, largest)
+    span = chart.bases[width] + first
+    store(chart.factors, 0, largest)
+    for lane in range(SPANS):
+        shift = exponent_of(chart.factors[lane]) if scaled else 0
+        alive = chart.factors[lane] > 0
+        chart.exponents[span + lane] = chart.exponents[span + lane] + shift if alive else DEAD
+        chart.factors[lane] = power_of_two(-shift)
+    factor = load(chart.factors, 0)
+    for index in range(count):
+        place = row + peek(rules.order, index) * stride
+        store(plain, place, load(plain, place) * factor)
+        store(top, place, load(top, place) * factor)
+        store(chart.mass, place, splat(top, 0))
+    pairs = len(rules.pair_rights)
+    for pair in range(pairs if width > 1 else 0):
+        store(
+            chart.pairs, span * pairs + pair * SPANS, load(chart.work, (1 + pair) * SPANS) * factor
+        )
+
+
+@step
+def fill_chart(rules: ChartRules, chart: Chart, scores: Floats, scaled: bool) -> None:
+    """From the scores [word, column] of one sentence."""
+    length = len(scores)
+    chart.bases[1] = 0
+    for width in range(1, length + 1):
+        chart.strides[width] = (length - width + SPANS) // SPANS * SPANS
+        chart.bases[width + 1] = chart.bases[width] + chart.strides[width]
+    store(chart.work, 0, splat(chart.work, 1))
+    for symbol in range(len(rules.order)):
+        column, is_tag = rules.columns[symbol], rules.columns[symbol + 1] > rules.columns[symbol]
+        for word in range(chart.strides[1]):
+            score = scores[word, column] if is_tag and word < length else np.float32(0)
+            poke(chart.plain, symbol * chart.strides[1] + word, score)
+    for width in range(1, length + 1):
+        for first in range(0, length - width + 1, SPANS):
+            for word in range(first, first + SPANS):
+                exponent = 0 if width == 1 else DEAD
+                for split in range(1, width):
+                    exponent = max(exponent, _split_exponent(chart, width, word, split))
+                poke(chart.exponents, chart.bases[width] + word, exponent)
+            if width > 1:
+                prepare_splits(rules, chart, width, first)
+                _sum_pairs(rules, chart, width, first)
+                _apply_binary(rules, chart, width, first)
+            _finish_spans(rules, chart, width, first, scaled)

@@ -1,0 +1,43 @@
+"""Tables of word scores at one level, made on the host for every backend."""
+
+import math
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.compiling import lean_kernel
+from torchcky.jit.vectors import peek, poke
+
+
+@lean_kernel
+def score_tokens(
+    entries: Integers,
+    lexicon: tuple[Integers, Integers, Floats, float],
+    tags: tuple[Integers, Floats],
+    floor: Floats,
+    row: Floats,
+    scores: Floats,
+    scales: Floats,
+) -> None:
+    """Fills `scores` [token, column] to a sum of 1, and `scales` [token] with the log divisors.
+
+    `lexicon` is offsets, item tags, probabilities and backoff; `tags` is each tag's column and
+    weight. `floor` [column] is added for every token, and `row` [column] is scratch.
+    """
+    offsets, item_tags, probabilities, backoff = lexicon
+    columns, weights = tags
+    for token in range(len(entries)):
+        for column in range(len(row)):
+            poke(row, column, peek(floor, column))
+        for side in range(2):
+            entry, share = entries[token, side], backoff if side else 1.0
+            for item in range(offsets[entry], offsets[entry + 1] if entry >= 0 else 0):
+                tag = peek(item_tags, item)
+                added = share * peek(weights, tag) * peek(probabilities, item)
+                poke(row, peek(columns, tag), peek(row, peek(columns, tag)) + added)
+        scale = 1e-300
+        for column in range(len(row)):
+            scale += peek(row, column)
+        scales[token], inverse = math.log(scale), 1 / scale
+        for column in range(len(row)):
+            poke(scores, token * len(row) + column, np.float32(peek(row, column) * inverse))

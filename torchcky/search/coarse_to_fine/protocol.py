@@ -1,0 +1,106 @@
+"""What coarse-to-fine search asks of a device: blocks of substates, under a mask.
+
+The mask is a forest: the base rules, anchored to spans, that have survived so far. A backend makes
+the first forest from the unsplit level, and weighs a forest's edges at any finer level. What needs
+no grammar (pruning a forest, the max-rule tree, tables of word scores) is done on the host, so
+all arrays here are numpy's. A sentence's result never depends on the rest of its batch.
+"""
+
+from importlib import import_module
+from typing import NamedTuple, Protocol
+
+from torchcky.backends.protocol import Resources
+from torchcky.grammar.arrays import Booleans, Floats, Integers
+from torchcky.grammar.latent.hierarchy import Hierarchy
+
+WORD = -1
+"""In place of a rule: the item is a tag over its word. The edge has no children."""
+SAME = -2
+"""In place of a rule: no unary rule applies, and the left child is the item's own symbol."""
+NO_ITEM = -1
+
+ITEMS_PER_WORD = 1024
+EDGES_PER_WORD = 4096
+"""The room of a first forest. Real sentences take about a tenth of it.
+
+It depends on nothing but the sentence, lest results change with the batch.
+"""
+
+FIRST, WIDTH, SYMBOL, LAYER = range(4)
+RULE, LEFT, RIGHT = range(3)
+
+
+class Words(NamedTuple):
+    """Some sentences of one word or more, as one level sees them."""
+
+    offsets: Integers
+    """[sentence + 1], int64: each sentence's run of tokens."""
+    scores: Floats
+    """[token, column], float32: probabilities under the tags' substates; see `Level.columns`."""
+
+
+class Forest(NamedTuple):
+    """A hypergraph for each sentence, in int32 arrays. Parents come before their children.
+
+    An item of layer 0 is built by binary rules or a word. One of layer 1 is built by unary rules
+    and `SAME` from items of layer 0 over its span. Binary rules take children of either layer.
+    """
+
+    roots: Integers
+    """[sentence + 1]: each sentence's run of items, the root first. Empty if there is no tree."""
+    items: Integers
+    """[item, 4]: `FIRST` word, `WIDTH`, base `SYMBOL` and `LAYER`."""
+    offsets: Integers
+    """[item + 1]: each item's run of edges."""
+    edges: Integers
+    """[edge, 3]: base `RULE`, and the `LEFT` and `RIGHT` items or `NO_ITEM`."""
+
+
+class BlockBackend(Protocol):
+    """Made as `Backend(hierarchy, resources, scaled=True)`.
+
+    Scores are scaled span by span or item by item, so that no length of sentence underflows.
+    `scaled=False` switches that off to show what it prevents, and a backend may ignore it.
+    """
+
+    threads: int
+    """How many threads may call it at once, each with a batch of its own."""
+    batch_words: int
+    """The size of batch that suits it."""
+
+    def footprint(self, length: int, sentences: int) -> int:
+        """At most how many bytes a batch takes, given its longest sentence."""
+
+    def seed(self, words: Words, threshold: float) -> Forest:
+        """Fills the inside chart of level 0, and then hands posterior mass down from the root.
+
+        The root, in layer 1, has mass 1. An item with a mass over `threshold` joins the forest and
+        shares its mass among its edges in proportion to their inside scores. The edges whose share
+        is over `threshold` join too, and add their share to the mass of each child. Binary rules
+        take their children from layer 1. Items may be left without edges: the search removes them.
+
+        A backend may raise a threshold above 0 for a sentence whose forest would not fit its
+        footprint.
+        """
+
+    def posteriors(
+        self, forest: Forest, level: int, words: Words, threshold: float
+    ) -> tuple[Floats, Floats]:
+        """The log of the summed weight of each forest [sentence], and posteriors [edge].
+
+        A posterior is summed over substates. On the way down, an item whose posterior is not over
+        `threshold` passes nothing on: its edges get 0, as do those of a sentence that scores -inf.
+        """
+
+    def viterbi(self, forest: Forest, level: int, words: Words) -> tuple[Floats, Booleans]:
+        """The log weight of the best derivation in substates [sentence], and its edges [edge]."""
+
+
+def make_block_backend(
+    hierarchy: Hierarchy, name: str, resources: Resources, scaled: bool = True
+) -> BlockBackend:
+    """`name` is a backend as `choice.resolve` settles it."""
+    folder = "cpu" if name == "numba" else name
+    module = import_module(f"torchcky.search.coarse_to_fine.{folder}.backend")
+    backend: BlockBackend = getattr(module, f"{name.title()}Blocks")(hierarchy, resources, scaled)
+    return backend

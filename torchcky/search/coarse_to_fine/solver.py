@@ -1,0 +1,90 @@
+"""Everything that can be asked about sentences under coarse-to-fine search."""
+
+from functools import cached_property
+
+from torchcky.backends.protocol import Resources
+from torchcky.errors import InputError
+from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.latent.flatten import flatten
+from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.search.coarse_to_fine.schedule import UNPRUNED, Schedule
+from torchcky.search.coarse_to_fine.search import CoarseToFine, Outcome
+from torchcky.search.plain import GivenTags, PlainSolver, Sentences, root_label
+from torchcky.search.rendering import Labelling
+from torchcky.search.results import Answer
+from torchcky.search.settings import Settings
+
+
+class RefinedSolver:
+    """Trees come from the pruned forest. Sums, counts and the best derivations are exact."""
+
+    def __init__(
+        self,
+        model: Grammar | LatentGrammar,
+        settings: Settings,
+        resources: Resources,
+        backend_name: str,
+        schedule: Schedule | None = None,
+    ) -> None:
+        self._model, self._settings = model, settings
+        self._arguments = settings, resources, backend_name
+        self._search = search = CoarseToFine(model, *self._arguments, schedule)
+        root = root_label(model) if isinstance(model, Grammar) else model.labels[model.start]
+        self.labelling = Labelling(search.labels, root)
+        self.tag_labels = search.tag_labels
+        self._ranks_derivations = bool(settings.kbest) and not search.max_rule
+        self._uses_flat = settings.inside or settings.count or self._ranks_derivations
+        self.longest = (
+            min(search.longest, self._flat.longest) if self._uses_flat else search.longest
+        )
+
+    @cached_property
+    def _flat(self) -> PlainSolver:
+        model = self._model
+        grammar = model if isinstance(model, Grammar) else flatten(model)
+        return PlainSolver(grammar, *self._arguments)
+
+    @cached_property
+    def _fragments(self) -> PlainSolver:
+        if isinstance(self._model, Grammar):
+            return self._flat
+        return PlainSolver(self._search.unsplit, *self._arguments)
+
+    def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
+        answers = list(map(self._answer, self._search.outcomes(sentences, tags)))
+        if extras and self._uses_flat:
+            batch = self._flat.encode(sentences, tags)
+            if self._ranks_derivations:
+                for row, trees in enumerate(self._flat.ranked(batch)):
+                    ranked = [self.labelling.adopt(tree, self._flat.labelling) for tree in trees]
+                    answers[row] = Answer(ranked[0], "ok", ranked=ranked) if trees else answers[row]
+            answers = self._flat.with_sums(answers, batch)
+        if failed := [row for row, answer in enumerate(answers) if not len(answer.best.nodes)]:
+            solver = self._fragments
+            partial = solver.with_fragments(answers, sentences, solver.encode(sentences, tags))
+            for row in failed:
+                tree = self.labelling.adopt(partial[row].best, solver.labelling)
+                answers[row] = partial[row]._replace(best=tree)
+        return answers
+
+    def _answer(self, outcome: Outcome) -> Answer:
+        best, status, fallback, runners_up = outcome
+        ranked = [best, *runners_up] if len(best.nodes) else []
+        return Answer(
+            best,
+            status,
+            ranked=ranked if self._settings.kbest else None,
+            warnings=(fallback,) if fallback else (),
+        )
+
+
+def make_refined_solver(
+    model: Grammar | LatentGrammar, settings: Settings, resources: Resources, backend_name: str
+) -> RefinedSolver | PlainSolver:
+    if isinstance(model, Grammar) or settings.search in ("auto", "coarse-to-fine"):
+        return RefinedSolver(model, settings, resources, backend_name)
+    if settings.decode != "max-rule":
+        return PlainSolver(flatten(model), settings, resources, backend_name)
+    if settings.search == "exhaustive":
+        return RefinedSolver(model, settings, resources, backend_name, UNPRUNED)
+    raise InputError(f"max-rule decoding does not work with the search {settings.search}")

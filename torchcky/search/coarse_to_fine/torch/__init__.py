@@ -1,0 +1,1 @@
+"""The block protocol in plain torch."""

@@ -1,0 +1,1 @@
+"""Coarse-to-fine search as Triton kernels."""

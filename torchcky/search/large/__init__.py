@@ -1,0 +1,1 @@
+"""Very large grammars: a few sentences at a time take the part that their words can derive."""

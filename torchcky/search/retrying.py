@@ -1,0 +1,39 @@
+"""What the searches that take several passes share."""
+
+import numpy as np
+
+from torchcky.backends.protocol import Backend, Batch, Derivation
+from torchcky.grammar.arrays import Booleans
+from torchcky.search.bounded.chart import OVERFLOW
+
+_GIVEN_UP = np.nan
+
+
+def unparsed(found: list[Derivation]) -> Booleans:
+    """[sentence]: whether it has no tree yet, and has not been given up."""
+    return np.array([tree.score == -np.inf for tree in found])
+
+
+def after_pass(found: list[Derivation], latest: list[Derivation]) -> list[Derivation]:
+    """The latest tree where there is one, with the edges of all passes."""
+    return [
+        old._replace(score=_GIVEN_UP)
+        if new.edges == OVERFLOW
+        else Derivation(*(new if len(new.nodes) else old)[:2], old.edges + new.edges)
+        for old, new in zip(found, latest, strict=True)
+    ]
+
+
+def exhaust(
+    backend: Backend, batch: Batch, found: list[Derivation], redo: Booleans
+) -> list[Derivation]:
+    """Parses some of the sentences again, exhaustively."""
+    rows, found = np.flatnonzero(redo), list(found)
+    if len(rows):
+        for row, tree in zip(rows.tolist(), backend.viterbi(batch.select(rows)), strict=True):
+            found[row] = tree._replace(edges=tree.edges + found[row].edges)
+    return found
+
+
+def exhaust_overflows(backend: Backend, batch: Batch, found: list[Derivation]) -> list[Derivation]:
+    return exhaust(backend, batch, found, np.isnan([tree.score for tree in found]))

@@ -1,0 +1,287 @@
+"""The second pass: true scores over the few items that the rounded costs cannot rule out.
+
+A tree whose rounded cost is over some *slack* above the least cannot be the best one, once a tree
+is known whose true cost is within that slack. The pass walks down from the root to gather the
+forest within the slack, and scores it with the arithmetic and the ties of the dense kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchcky.backends.cpu.cky.chart import Chart, item_at, place_of
+from torchcky.backends.cpu.cky.tables import Expansions
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.compiling import inline, kernel, step
+from torchcky.jit.growing import record_type, with_room
+from torchcky.jit.vectors import peek
+from torchcky.search.rounded.fill import DEAD
+
+# An item is of layer 0 after unary rules, or of layer 1 before them. A unary member of layer 0
+# leads to layer 1 by a chain, or by none, as rule -1.
+_ITEM = record_type("first width symbol layer same_span slack edges edges_end best", "score")
+_EDGE = record_type("rule split left right")
+_NONE = -1
+_ITEMS_A_WORD, _EDGES_A_WORD = 256, 1024
+_ROUNDING = 0.01
+"""Nats. Trees that float32 cannot tell from the best one must be in the forest too."""
+
+
+class Hooks(NamedTuple):
+    """Binary rules by parent and right child. Both hooks and their rules come cheapest first."""
+
+    offsets: Integers
+    """[2 * symbol + 1]: its hooks, and then those whose right child only ever covers one word."""
+    rights: Integers
+    """[hook]"""
+    rule_offsets: Integers
+    """[hook + 1]"""
+    rules: Integers
+    """[entry]: the rule's place in `Expansions`."""
+    lefts: Integers
+    costs: Integers
+    unary_costs: Integers
+    """By entry of the closure."""
+    columns: Integers
+    """[symbol]: its column of the chart."""
+    member_of: Integers
+    """[symbol]: its column from before unary rules, less the chart's symbols; or -1."""
+
+
+class _Forest(NamedTuple):
+    items: NDArray[Any]
+    edges: NDArray[Any]
+    spans: Integers
+    """[layer, first, width]: the head of a list of items."""
+    order: Integers
+    """The items, parents before children."""
+    counts: Integers
+    """Items and edges."""
+
+
+@inline
+def _cost(chart: Chart, sentence: int, place: int, column: int) -> Any:
+    return np.int64(item_at(chart, place, column)) >> 16 * (sentence & 1) & DEAD
+
+
+@inline
+def _column(chart: Chart, hooks: Hooks, item: Any) -> Any:
+    before = chart.symbol_count + hooks.member_of[item.symbol]
+    return before if item.layer else hooks.columns[item.symbol]
+
+
+@step
+def _visit(forest: _Forest, layer: int, first: int, width: int, symbol: int, slack: int) -> int:
+    items = forest.items
+    item = forest.spans[layer, first, width]
+    while item != _NONE and items[item].symbol != symbol:
+        item = items[item].same_span
+    if item == _NONE:
+        item, new = forest.counts[0], items[forest.counts[0]]
+        new.first, new.width, new.symbol, new.layer, new.slack = first, width, symbol, layer, 0
+        new.same_span, forest.spans[layer, first, width] = forest.spans[layer, first, width], item
+        forest.counts[0] += 1
+    items[item].slack = max(items[item].slack, slack)
+    return item
+
+
+@inline
+def _add_edge(forest: _Forest, rule: int, split: int, left: int, right: int) -> bool:
+    """Returns whether there is room for another."""
+    edge = forest.edges[forest.counts[1]]
+    edge.rule, edge.split, edge.left, edge.right = rule, split, left, right
+    forest.counts[1] += 1
+    return forest.counts[0] + 2 <= len(forest.items) and forest.counts[1] < len(forest.edges)
+
+
+@step
+def _expand_unary(
+    chart: Chart, hooks: Hooks, rules: Expansions, forest: _Forest, sentence: int, own: Any
+) -> bool:
+    place = place_of(chart, sentence >> 1, own.first, own.width)
+    limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
+    lowest = rules.unary_offsets[own.symbol]
+    for rule in range(lowest - 1, rules.unary_offsets[own.symbol + 1]):
+        child = own.symbol if rule < lowest else rules.unary_children[rule]
+        column = chart.symbol_count + hooks.member_of[child]
+        spare = limit - _cost(chart, sentence, place, column)
+        spare -= 0 if rule < lowest else hooks.unary_costs[rule]
+        if spare >= 0:
+            below = _visit(forest, np.int64(1), own.first, own.width, np.int64(child), spare)
+            if not _add_edge(forest, _NONE if rule < lowest else rule, 0, below, _NONE):
+                return False
+    return True
+
+
+@step
+def _expand_binary(chart: Chart, hooks: Hooks, forest: _Forest, sentence: int, own: Any) -> bool:
+    first, width, pair, least = own.first, own.width, sentence >> 1, chart.columns - 1
+    place = place_of(chart, pair, first, width)
+    limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
+    # The last split comes twice, the second time for the right children of one word.
+    for turn in range(1, width + 1):
+        split, run = min(turn, width - 1), 2 * own.symbol + (turn == width)
+        lefts = place_of(chart, pair, first, split)
+        rights = place_of(chart, pair, first + split, width - split)
+        least_left = _cost(chart, sentence, lefts, least)
+        dearest = limit - least_left - _cost(chart, sentence, rights, least)
+        for hook in range(peek(hooks.offsets, run), peek(hooks.offsets, run + 1)):
+            right, lowest = np.int64(peek(hooks.rights, hook)), peek(hooks.rule_offsets, hook)
+            if peek(hooks.costs, lowest) > dearest:
+                break
+            budget = limit - _cost(chart, sentence, rights, peek(hooks.columns, right))
+            for entry in range(lowest, peek(hooks.rule_offsets, hook + 1)):
+                if least_left + peek(hooks.costs, entry) > budget:
+                    break
+                left = np.int64(peek(hooks.lefts, entry))
+                spare = budget - peek(hooks.costs, entry)
+                spare -= _cost(chart, sentence, lefts, peek(hooks.columns, left))
+                if spare >= 0 and not _add_edge(
+                    forest,
+                    hooks.rules[entry],
+                    split,
+                    _visit(forest, np.int64(0), first, split, left, spare),
+                    _visit(forest, np.int64(0), first + split, width - split, right, spare),
+                ):
+                    return False
+    return True
+
+
+@inline
+def _is_chain(hooks: Hooks, item: Any) -> bool:
+    return item.layer == 0 and hooks.member_of[item.symbol] >= 0
+
+
+@step
+def _gather(
+    chart: Chart,
+    hooks: Hooks,
+    rules: Expansions,
+    forest: _Forest,
+    sentence: int,
+    root: tuple[int, int, int],
+) -> bool:
+    """`root` is the length, the start symbol and the slack. Returns whether the forest fits."""
+    length, start, slack = root
+    for width in range(1, length + 1):
+        for first in range(length - width + 1):
+            forest.spans[0, first, width] = forest.spans[1, first, width] = _NONE
+    forest.counts[0] = forest.counts[1] = done = 0
+    _visit(forest, np.int64(0), np.int64(0), length, start, slack)
+    for width in range(length, 0, -1):
+        for index in range(2 * (length - width + 1)):
+            item = forest.spans[index & 1, index >> 1, width]
+            while item != _NONE:
+                own, forest.order[done], done = forest.items[item], item, done + 1
+                own.edges, fits = forest.counts[1], True
+                if _is_chain(hooks, own):
+                    fits = _expand_unary(chart, hooks, rules, forest, sentence, own)
+                elif width > 1:
+                    fits = _expand_binary(chart, hooks, forest, sentence, own)
+                if not fits:
+                    return False
+                own.edges_end, item = forest.counts[1], own.same_span
+    return True
+
+
+@step
+def _score(hooks: Hooks, rules: Expansions, forest: _Forest, words: Floats) -> None:
+    items, edges, real = forest.items, forest.edges, np.float32
+    for place in range(forest.counts[0] - 1, -1, -1):
+        own = items[forest.order[place]]
+        own.score, own.best, chain = -np.inf, _NONE, _is_chain(hooks, own)
+        if own.width == 1 and not chain:
+            own.score = real(words[own.first, rules.tag_of[own.symbol]])
+        for index in range(own.edges, own.edges_end):
+            edge, best = edges[index], edges[max(own.best, 0)]
+            score = real(items[edge.left].score)
+            if not chain:
+                score = score + real(rules.weights[edge.rule]) + real(items[edge.right].score)
+            elif edge.rule != _NONE:
+                score += real(rules.unary_weights[edge.rule])
+            earlier = own.best == _NONE or (edge.rule, edge.split) < (best.rule, best.split)
+            if score > own.score or (score == own.score and earlier):
+                own.score, own.best = score, index
+
+
+@kernel
+def _read_tree(
+    hooks: Hooks, rules: Expansions, forest: _Forest, words: Floats, nodes: Integers, count: int
+) -> tuple[Integers, int, float]:
+    stack, depth, score = forest.order, 1, 0.0
+    stack[0] = 0
+    while depth:
+        depth -= 1
+        own = forest.items[stack[depth]]
+        edge, chain = forest.edges[max(own.best, 0)], _is_chain(hooks, own)
+        first = end = 0
+        if chain and edge.rule != _NONE:
+            first, end = rules.path_offsets[edge.rule], rules.path_offsets[edge.rule + 1]
+        if len(nodes) <= count + end - first:
+            nodes = with_room(nodes, count + end - first + 1)
+        if not chain:
+            nodes[count, 0], nodes[count, 1] = own.symbol, 2 * (own.width > 1)
+            count += 1
+        elif edge.rule != _NONE:
+            for link in range(first - 1, end):
+                nodes[count, 0] = own.symbol if link < first else rules.path_symbols[link]
+                nodes[count, 1], count = 1, count + 1
+            score += rules.unary_weights[edge.rule]
+        if not chain and own.width == 1:
+            score += words[own.first, rules.tag_of[own.symbol]]
+            continue
+        if not chain:
+            score += rules.weights[edge.rule]
+            stack[depth], depth = edge.right, depth + 1
+        stack[depth], depth = edge.left, depth + 1
+    return nodes, count, score
+
+
+@kernel
+def refine(
+    chart: Chart,
+    hooks: Hooks,
+    rules: Expansions,
+    tag_scores: Floats,
+    lengths: Integers,
+    shifts: Floats,
+    scale: float,
+    start: int,
+    edges: Integers,
+) -> tuple[Integers, Integers, Floats]:
+    """The best trees, as `trace` returns them; none for a sentence that this cannot settle.
+
+    A tree's cost before rounding is `scale * (shifts[sentence] - score)`.
+    """
+    size = chart.size
+    items, links = np.empty(_ITEMS_A_WORD * size, _ITEM), np.empty(_EDGES_A_WORD * size, _EDGE)
+    spans, order = np.empty((2, size, size + 1), np.int64), np.empty(len(items), np.int64)
+    counts = np.zeros(2, np.int64)
+    nodes, count = np.empty((4 * size * len(lengths), 2), np.int32), np.int64(0)
+    offsets, scores = np.zeros(len(lengths) + 1, np.int64), np.full(len(lengths), -np.inf)
+    for sentence in range(len(lengths)):
+        length = np.int64(lengths[sentence])
+        forest = _Forest(
+            *(items[: _ITEMS_A_WORD * length], links[: _EDGES_A_WORD * length]),
+            *(spans, order, counts),
+        )
+        least = _cost(
+            chart, sentence, place_of(chart, sentence >> 1, 0, length), hooks.columns[start]
+        )
+        # A tree has about 2.5 nodes a word, and rounding takes half a unit off each.
+        slack = 3 * length // 2 + 4
+        while least + slack < DEAD and _gather(
+            chart, hooks, rules, forest, sentence, (length, start, slack)
+        ):
+            edges[sentence] += counts[0]
+            _score(hooks, rules, forest, tag_scores[sentence])
+            needed = int(scale * (shifts[sentence] - items[0].score + _ROUNDING)) + 1 - least
+            if needed <= slack:
+                nodes, count, scores[sentence] = _read_tree(
+                    hooks, rules, forest, tag_scores[sentence], nodes, count
+                )
+                break
+            slack = needed
+        offsets[sentence + 1] = count
+    return nodes, offsets, scores

@@ -1,0 +1,1 @@
+"""Labelled bracket scores, by our rules or by EVALB's."""

@@ -12,12 +12,12 @@ from torch import Tensor
 from torchcky.distributions import gradients
 from torchcky.distributions.arguments import check_count
 from torchcky.distributions.bracketings import best_bracketings
-from torchcky.distributions.forest import Forest, best_derivations, random_derivations
 from torchcky.distributions.gradients import Inputs, Recurrence, eager
 from torchcky.distributions.log_space import finite_or_zero, safe_log, widen, widest
 from torchcky.distributions.nodes import Node, nodes_of
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.cycles import Semiring
+from torchcky.search.hypergraph import Hypergraph, best_derivations, random_derivations
 from torchcky.trees.tree import Tree
 
 Value = TypeVar("Value")
@@ -112,8 +112,8 @@ class TreeDistribution(ABC):
         seed = torch.randint(1 << 62, (), generator=generator, device=device)
         random = np.random.default_rng(int(seed))
         with torch.no_grad():
-            forests = self._forests("inside")
-            trees = self._build(random_derivations(each, count or 1, random) for each in forests)
+            graphs = self._hypergraphs("inside")
+            trees = self._build(random_derivations(each, count or 1, random) for each in graphs)
         return _firsts(trees) if count is None else trees
 
     @eager
@@ -143,7 +143,7 @@ class TreeDistribution(ABC):
         """The shape of `marginals`."""
 
     @abstractmethod
-    def _forests(self, semiring: Semiring) -> Iterable[Forest]:
+    def _hypergraphs(self, semiring: Semiring) -> Iterable[Hypergraph]:
         """A filled chart for each sentence."""
 
     @abstractmethod
@@ -172,7 +172,7 @@ class TreeDistribution(ABC):
         return self._counts(self._inputs, 0)[0].reshape(self._chart_shape())
 
     def _k_best(self, k: int) -> Iterable[Iterable[Integers]]:
-        return (best_derivations(forest, k) for forest in self._forests("viterbi"))
+        return (best_derivations(graph, k) for graph in self._hypergraphs("viterbi"))
 
     def _best_trees(self) -> list[list[Tree]]:
         return self.topk(1)

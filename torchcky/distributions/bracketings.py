@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcky.distributions.charts import cells, children
-from torchcky.distributions.forest import ROOT, Item, best_derivations, to_numpy
-from torchcky.distributions.log_space import widen
+from torchcky.distributions.log_space import to_numpy, widen
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.search.hypergraph import ROOT, Item, best_derivations
 
 
 def fill_bracketings(scores: Tensor, add: Callable[[Tensor, int], Tensor]) -> Tensor:
@@ -23,7 +23,7 @@ def fill_bracketings(scores: Tensor, add: Callable[[Tensor, int], Tensor]) -> Te
 
 
 @dataclass(frozen=True)
-class BracketingForest:
+class BracketingHypergraph:
     """Items are spans, and an edge is a label with, over more than one word, a split."""
 
     chart: Floats
@@ -50,7 +50,7 @@ class BracketingForest:
 
 
 @dataclass(frozen=True)
-class _ChosenLabels(BracketingForest):
+class _ChosenLabels(BracketingHypergraph):
     symbols: Integers
     """[first, last]: the symbol of each span's one label."""
 

@@ -5,6 +5,8 @@ from math import inf
 import torch
 from torch import Tensor
 
+from torchcky.grammar.arrays import Floats
+
 WORK_ELEMENTS = 1 << 21
 """The size to which temporaries are cut, wherever one could outgrow the chart."""
 
@@ -16,6 +18,10 @@ def widest(device: torch.device) -> torch.dtype:
 
 def widen(tensor: Tensor) -> Tensor:
     return tensor.to(widest(tensor.device))
+
+
+def to_numpy(tensor: Tensor) -> Floats:
+    return tensor.detach().cpu().double().numpy()
 
 
 def finite_or_zero(scores: Tensor) -> Tensor:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchcky.distributions.forest import ROOT, Item
 from torchcky.distributions.grammar.recurrence import Machinery
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.search.hypergraph import ROOT, Item
 from torchcky.trees.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class SparseForest:
+class GrammarHypergraph:
     """Items are (first, last, symbol, unary links above it over the same span).
 
     The edges are the symbol's unary rules, then its word or each split with each binary rule.

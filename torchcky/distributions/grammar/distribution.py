@@ -11,16 +11,16 @@ from torchcky.backends.protocol import Derivation
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.binary import add_by_tree
 from torchcky.distributions.bracketings import best_bracketings
-from torchcky.distributions.forest import Forest, to_numpy
 from torchcky.distributions.gradients import Inputs
-from torchcky.distributions.grammar.decoding import SparseForest, assemble
+from torchcky.distributions.grammar.decoding import GrammarHypergraph, assemble
 from torchcky.distributions.grammar.recurrence import SparseRecurrence
 from torchcky.distributions.grammar.rules import indices
 from torchcky.distributions.grammar.trees import score_trees
-from torchcky.distributions.log_space import expected_score, finite_or_zero, widen
+from torchcky.distributions.log_space import expected_score, finite_or_zero, to_numpy, widen
 from torchcky.distributions.nodes import Node
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import Semiring, cyclic_components
+from torchcky.search.hypergraph import Hypergraph
 from torchcky.trees.tree import Tree
 
 _LARGE_SCORE = 1e3
@@ -101,7 +101,7 @@ class GrammarDistribution(TreeDistribution):
         failed = torch.tensor([not len(each.nodes) for each in best], device=binary.device)
         return add_by_tree(len(best), *parts).masked_fill(failed, -inf)
 
-    def _forests(self, semiring: Semiring) -> Iterator[Forest]:
+    def _hypergraphs(self, semiring: Semiring) -> Iterator[Hypergraph]:
         recurrence, inputs = self._recurrence, self._search_inputs()
         batch, backend = recurrence.batch(inputs), recurrence.backend(inputs)
         cut_off = inputs[0] is not None and cyclic_components(self._machinery.grammar)
@@ -110,7 +110,7 @@ class GrammarDistribution(TreeDistribution):
             (chart,) = torch.as_tensor(
                 backend.chart(batch.select(np.array([row])), semiring), device="cpu"
             )
-            yield SparseForest(
+            yield GrammarHypergraph(
                 self._machinery,
                 to_numpy(chart),
                 to_numpy(self._rules.spread_tags(inputs[1][row])),

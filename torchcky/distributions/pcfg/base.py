@@ -17,7 +17,6 @@ from torchcky.distributions.charts import (
     whole_sentences,
     words_within,
 )
-from torchcky.distributions.forest import Forest, to_numpy
 from torchcky.distributions.gradients import Inputs
 from torchcky.distributions.log_space import (
     expected_score,
@@ -26,6 +25,7 @@ from torchcky.distributions.log_space import (
     log_sum,
     max_matmul,
     shift_of,
+    to_numpy,
     widen,
 )
 from torchcky.distributions.nodes import Node
@@ -33,6 +33,7 @@ from torchcky.distributions.pcfg.levels import Combine, child_pairs, fill_levels
 from torchcky.distributions.pcfg.scaled import Contraction, ScaledRecurrence
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import Semiring
+from torchcky.search.hypergraph import Hypergraph
 
 
 class PCFG(TreeDistribution):
@@ -112,7 +113,7 @@ class PCFG(TreeDistribution):
     def _chart_shape(self) -> tuple[int, ...]:
         return self._shape
 
-    def _forests(self, semiring: Semiring) -> Iterator[Forest]:
+    def _hypergraphs(self, semiring: Semiring) -> Iterator[Hypergraph]:
         rules = [widen(tensor) for tensor in self._inputs[3:]]
         nonterminals = self._inputs[2].shape[-1]
 
@@ -128,13 +129,13 @@ class PCFG(TreeDistribution):
         for row, length in enumerate(self.lengths.tolist()):
             roots, *own = (tensor[row % len(tensor)] for tensor in (self._inputs[2], *rules))
             chart = [level[row] for level in levels[:length]]
-            yield self._forest(chart, to_numpy(roots), own, semiring)
+            yield self._hypergraph(chart, to_numpy(roots), own, semiring)
 
     @abstractmethod
-    def _forest(
+    def _hypergraph(
         self, levels: list[Floats], roots: Floats, rules: Sequence[Tensor], semiring: Semiring
-    ) -> Forest:
-        """One sentence's forest, from arrays without a sentence axis."""
+    ) -> Hypergraph:
+        """One sentence's hypergraph, from arrays without a sentence axis."""
 
     def _expected_score(self, inputs: Inputs) -> Tensor:
         span_scores, terms, roots, *rules = inputs

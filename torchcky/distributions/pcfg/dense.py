@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchcky.distributions.binary import BinaryNodes
-from torchcky.distributions.forest import Forest, to_numpy
 from torchcky.distributions.gradients import eager
-from torchcky.distributions.log_space import log_matmul, log_sum
+from torchcky.distributions.log_space import log_matmul, log_sum, to_numpy
 from torchcky.distributions.pcfg.base import PCFG
 from torchcky.distributions.pcfg.dense_contraction import DenseContraction
-from torchcky.distributions.pcfg.derivations import RuleForest
+from torchcky.distributions.pcfg.derivations import RuleHypergraph
 from torchcky.distributions.pcfg.levels import Combine, child_pairs
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import Semiring
+from torchcky.search.hypergraph import Hypergraph
 
 
 class DensePCFG(PCFG):
@@ -82,8 +82,10 @@ class DensePCFG(PCFG):
         rules = self._inputs[3]
         return rules[nodes.rows % len(rules), nodes.labels, nodes.lefts, nodes.rights]
 
-    def _forest(
+    def _hypergraph(
         self, levels: list[Floats], roots: Floats, rules: Sequence[Tensor], semiring: Semiring
-    ) -> Forest:
+    ) -> Hypergraph:
         scores = to_numpy(rules[0])
-        return RuleForest(levels, roots, lambda parent, left, right: scores[parent, left, right])
+        return RuleHypergraph(
+            levels, roots, lambda parent, left, right: scores[parent, left, right]
+        )

@@ -1,16 +1,16 @@
-"""A dense grammar's chart as a forest."""
+"""A dense grammar's chart as a hypergraph."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchcky.distributions.forest import ROOT, Item
 from torchcky.grammar.arrays import Floats
+from torchcky.search.hypergraph import ROOT, Item
 
 
 @dataclass(frozen=True)
-class RuleForest:
+class RuleHypergraph:
     """Items are (first, width, symbol), and an edge is a split with a left and a right symbol."""
 
     levels: list[Floats]

@@ -10,15 +10,22 @@ from torch import Tensor
 
 from torchcky.distributions.binary import BinaryNodes
 from torchcky.distributions.charts import cells, child_levels, children
-from torchcky.distributions.forest import ROOT, Forest, Item, to_numpy
 from torchcky.distributions.gradients import eager
-from torchcky.distributions.log_space import WORK_ELEMENTS, log_matmul, log_sum, shift_of, widen
+from torchcky.distributions.log_space import (
+    WORK_ELEMENTS,
+    log_matmul,
+    log_sum,
+    shift_of,
+    to_numpy,
+    widen,
+)
 from torchcky.distributions.pcfg.base import PCFG
-from torchcky.distributions.pcfg.derivations import RuleForest
+from torchcky.distributions.pcfg.derivations import RuleHypergraph
 from torchcky.distributions.pcfg.levels import Combine
 from torchcky.distributions.pcfg.scaled import apply_rules, by_owner, weigh
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import Semiring
+from torchcky.search.hypergraph import ROOT, Hypergraph, Item
 
 
 class _LowRankContraction(NamedTuple):
@@ -189,19 +196,19 @@ class LowRankPCFG(PCFG):
         )
         return log_sum(parents + lefts + rights, -1)
 
-    def _forest(
+    def _hypergraph(
         self, levels: list[Floats], roots: Floats, rules: Sequence[Tensor], semiring: Semiring
-    ) -> Forest:
+    ) -> Hypergraph:
         parents, lefts, rights = (factor.cpu() for factor in rules)
 
         def rules_of(parent: int, left: slice, right: slice) -> Floats:
             return to_numpy(log_matmul(parents[parent] + lefts[left], rights[right].T))
 
-        forest = RuleForest(levels, roots, rules_of)
+        graph = RuleHypergraph(levels, roots, rules_of)
         if semiring == "viterbi":
-            return forest
+            return graph
         sides = [
-            [to_numpy(side[forest.symbols(width)]) for width in (1, 2)] for side in (lefts, rights)
+            [to_numpy(side[graph.symbols(width)]) for width in (1, 2)] for side in (lefts, rights)
         ]
         projected = [
             [
@@ -210,17 +217,17 @@ class LowRankPCFG(PCFG):
             ]
             for side in sides
         ]
-        return _RankForest(forest, to_numpy(parents), sides, projected)
+        return _RankHypergraph(graph, to_numpy(parents), sides, projected)
 
 
 @dataclass(frozen=True)
-class _RankForest:
+class _RankHypergraph:
     """Draws a split and a rank, and then each child's symbol by itself.
 
     Beside the (first, width, symbol) items of `rules` it has (first, width, side, rank) items.
     """
 
-    rules: RuleForest
+    rules: RuleHypergraph
     parents: Floats
     sides: list[list[Floats]]
     """For each side, [preterminal, rank] and then [nonterminal, rank]."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcky.distributions import arguments
 from torchcky.distributions.base import TreeDistribution, Trees
 from torchcky.distributions.binary import add_by_tree, index_binary_trees
-from torchcky.distributions.bracketings import BracketingForest, fill_bracketings
+from torchcky.distributions.bracketings import BracketingHypergraph, fill_bracketings
 from torchcky.distributions.charts import (
     cells,
     child_levels,
@@ -22,11 +22,11 @@ from torchcky.distributions.charts import (
     spans_within,
     whole_sentences,
 )
-from torchcky.distributions.forest import Forest, to_numpy
 from torchcky.distributions.gradients import Inputs, State, eager
-from torchcky.distributions.log_space import expected_score, log_sum, shift_of, widen
+from torchcky.distributions.log_space import expected_score, log_sum, shift_of, to_numpy, widen
 from torchcky.distributions.nodes import Node
 from torchcky.grammar.cycles import Semiring
+from torchcky.search.hypergraph import Hypergraph
 
 
 class SpanCRF(TreeDistribution):
@@ -92,14 +92,14 @@ class SpanCRF(TreeDistribution):
     def _chart_shape(self) -> tuple[int, ...]:
         return self._shape
 
-    def _forests(self, semiring: Semiring) -> Iterator[Forest]:
+    def _hypergraphs(self, semiring: Semiring) -> Iterator[Hypergraph]:
         scores = self._inputs[0].detach()
         if semiring == "viterbi":
             charts = fill_bracketings(scores.amax(-1), torch.amax)
         else:
             charts = _inside_chart(scores, self.lengths)
         for chart, labels, size in zip(charts, scores, self.lengths.tolist(), strict=True):
-            yield BracketingForest(to_numpy(chart[:size, :size]), labels.cpu().numpy())
+            yield BracketingHypergraph(to_numpy(chart[:size, :size]), labels.cpu().numpy())
 
     def _expected_score(self, inputs: Inputs) -> Tensor:
         return expected_score(self._counts(inputs, 0)[0], close_padding(inputs[0], self.lengths))

@@ -11,13 +11,13 @@ import numpy as np
 from torchcky.grammar.arrays import Floats, Integers
 
 Item = Any
-"""Whatever a forest uses to name a node that has yet to be derived. It is hashable."""
+"""Whatever a hypergraph uses to name a node that has yet to be derived. It is hashable."""
 ROOT: Item = None
 
 _CACHED_ITEMS = 512
 
 
-class Forest(Protocol):
+class Hypergraph(Protocol):
     """One sentence's chart, seen as items that each have some ways (edges) to be derived."""
 
     def scores(self, item: Item) -> Floats:
@@ -27,19 +27,19 @@ class Forest(Protocol):
         """The symbol of the node that an edge makes, if it makes one, and its children."""
 
 
-def _derive(forest: Forest, choose: Callable[[Item], int]) -> Integers:
+def _derive(graph: Hypergraph, choose: Callable[[Item], int]) -> Integers:
     """[node, 2] in preorder: symbol and number of children."""
     nodes, waiting = [], [ROOT]
     while waiting:
         item = waiting.pop()
-        symbol, children = forest.follow(item, choose(item))
+        symbol, children = graph.follow(item, choose(item))
         if symbol is not None:
             nodes.append((symbol, len(children)))
         waiting.extend(reversed(children))
     return np.array(nodes, np.int32)
 
 
-def best_derivations(forest: Forest, k: int) -> Iterator[Integers]:
+def best_derivations(graph: Hypergraph, k: int) -> Iterator[Integers]:
     """Up to `k` derivations from a Viterbi chart, best first.
 
     This is Lawler's method. A derivation is the rank of the edge that it takes at each step. Its
@@ -49,7 +49,7 @@ def best_derivations(forest: Forest, k: int) -> Iterator[Integers]:
 
     @cache
     def ranked(item: Item) -> tuple[list[int], list[float]]:
-        scores = forest.scores(item)
+        scores = graph.scores(item)
         floor = np.partition(scores, -k)[-k] if k < len(scores) else -np.inf
         edges = np.flatnonzero((scores >= floor) & (scores > -np.inf))
         edges = edges[np.argsort(-scores[edges], kind="stable")[:k]]
@@ -68,7 +68,7 @@ def best_derivations(forest: Forest, k: int) -> Iterator[Integers]:
             return
         loss, _, ranks = heapq.heappop(agenda)
         steps.clear()
-        yield _derive(forest, choose)
+        yield _derive(graph, choose)
         taken = [rank for _, rank in steps]
         for step in range(len(ranks) - 1, len(steps)):
             item, rank = steps[step]
@@ -78,22 +78,20 @@ def best_derivations(forest: Forest, k: int) -> Iterator[Integers]:
                 heapq.heappush(agenda, (further, next(ties), (*taken[:step], rank + 1)))
 
 
-def random_derivations(forest: Forest, draws: int, random: np.random.Generator) -> list[Integers]:
+def random_derivations(
+    graph: Hypergraph, draws: int, random: np.random.Generator
+) -> list[Integers]:
     """Independent draws from an inside chart; none if there is no parse."""
 
     @lru_cache(_CACHED_ITEMS)
     def cumulative(item: Item) -> Floats:
-        scores = forest.scores(item)
+        scores = graph.scores(item)
         sums = np.exp(scores - scores.max()).cumsum()
         return sums / sums[-1]
 
     def choose(item: Item) -> int:
         return int(cumulative(item).searchsorted(random.random(), side="right"))
 
-    if forest.scores(ROOT).max() == -np.inf:
+    if graph.scores(ROOT).max() == -np.inf:
         return []
-    return [_derive(forest, choose) for _ in range(draws)]
-
-
-def to_numpy(tensor: Any) -> Floats:
-    return tensor.detach().cpu().double().numpy()
+    return [_derive(graph, choose) for _ in range(draws)]

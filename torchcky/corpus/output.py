@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from torchcky.corpus.job import Answers
 from torchcky.corpus.resume_file import Progress, load_progress, save_progress, what_changed
@@ -59,6 +59,12 @@ def side_files(output: Source) -> tuple[Path, Path]:
     return Path(f"{target}.torchcky-partial"), Path(f"{target}.torchcky-resume")
 
 
+class _Answered(NamedTuple):
+    line: str | None
+    status: str
+    answer: bytes
+
+
 class FileOutput:
     """Appends to the partial file, and keeps the resume file in step with it."""
 
@@ -68,8 +74,7 @@ class FileOutput:
         self.statuses = Counter(progress.statuses)
         self._digest = hashlib.sha256()
         self._started = time.monotonic() - progress.seconds
-        # What is answered and not yet saved: lines, their statuses and their answers.
-        self._held: list[tuple[str | None, str, bytes]] = []
+        self._unsaved: list[_Answered] = []
 
     def skip_finished(self, source: Input) -> bool:
         """Reads past the lines that are already answered, and says whether they are the same."""
@@ -82,16 +87,18 @@ class FileOutput:
     def write(self, window: Window, answers: Answers) -> None:
         self.statuses.update(answers.statuses)
         texts = answers.data.splitlines(keepends=True)
-        self._held += zip(window.lines, answers.statuses, texts, strict=True)
+        self._unsaved += map(
+            _Answered._make, zip(window.lines, answers.statuses, texts, strict=True)
+        )
         if not is_compressed_name(self._name):
-            self._save(len(self._held))
-        while len(self._held) >= MEMBER_LINES:
+            self._save(len(self._unsaved))
+        while len(self._unsaved) >= MEMBER_LINES:
             self._save(MEMBER_LINES)
 
     def finish(self) -> None:
-        if self._held or not self.progress.lines:
+        if self._unsaved or not self.progress.lines:
             # Not vouched for: a longer input would have to fill this member.
-            self._append(b"".join(text for _, _, text in self._held))
+            self._append(b"".join(item.answer for item in self._unsaved))
 
     def _append(self, text: bytes) -> bytes:
         self._file.write(data := compress(text, self._name))
@@ -100,17 +107,18 @@ class FileOutput:
         return data
 
     def _save(self, count: int) -> None:
-        lines, statuses, texts = zip(*self._held[:count], strict=True)
-        del self._held[:count]
-        data = self._append(b"".join(texts))
-        self._digest.update(_canonical(list(lines)))
+        items = self._unsaved[:count]
+        del self._unsaved[:count]
+        data = self._append(b"".join(item.answer for item in items))
+        self._digest.update(_canonical([item.line for item in items]))
+        statuses = Counter(item.status for item in items)
         progress = replace(
             self.progress,
             lines=self.progress.lines + count,
             lines_sha256=self._digest.hexdigest(),
             output_bytes=self.progress.output_bytes + len(data),
             output_crc32=zlib.crc32(data, self.progress.output_crc32),
-            statuses=dict(Counter(self.progress.statuses) + Counter(statuses)),
+            statuses=dict(Counter(self.progress.statuses) + statuses),
             seconds=round(time.monotonic() - self._started, 1),
         )
         save_progress(progress, side_files(self._name)[1])

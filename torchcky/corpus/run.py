@@ -87,4 +87,4 @@ def _check(places: Places, job: Job, resume: bool) -> None:
 def _fresh_progress(places: Places, model: Model, job: Job) -> Progress:
     grammar = digest_files(model_files(places.grammar))
     grammar = grammar or hashlib.sha256(model_to_bytes(model)).hexdigest()
-    return Progress(grammar, digest_files([places.input]), options_of(job))
+    return Progress(grammar=grammar, input=digest_files([places.input]), options=options_of(job))

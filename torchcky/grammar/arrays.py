@@ -31,3 +31,12 @@ def expand_runs(starts: Integers, sizes: Integers) -> tuple[Integers, Integers]:
 def sums_by(keys: Integers, values: Floats, size: int = 0) -> Floats:
     """[key]: the sum of the `values` of each, for at least `size` keys."""
     return np.bincount(keys, values, size).astype(np.float64, copy=False)
+
+
+def reachable(size: int, origins: Integers, sources: Integers, targets: Integers) -> Booleans:
+    """[node]: the `origins`, and all that they lead to by links from `sources` to `targets`."""
+    reached, fresh = np.zeros(size, bool), origins
+    while len(fresh):
+        reached[fresh] = True
+        fresh = targets[reached[sources] & ~reached[targets]]
+    return reached

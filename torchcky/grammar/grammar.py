@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 
 from torchcky.errors import InputError
-from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.arrays import Booleans, Floats, Integers, reachable
 from torchcky.grammar.lexicon import Lexicon
 
 HELPER = ""
 """The label of a symbol that output leaves out: its children take its place."""
+
+
+def phrasal_symbols(symbol_count: int, binary: Integers, unary: Integers) -> Booleans:
+    """[symbol]: whether it can span several words. Rules are as in `Grammar`."""
+    return reachable(symbol_count, binary[:, 0], sources=unary[:, 1], targets=unary[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +55,16 @@ class Grammar:
         """[symbol]: an index into `label_names`, or -1 for a helper."""
         index = {label: place for place, label in enumerate(self.label_names)}
         return np.array([index.get(label, -1) for label in self.labels], np.int32)
+
+    @cached_property
+    def phrasal(self) -> Booleans:
+        """[symbol]: whether it can span several words."""
+        return phrasal_symbols(len(self.symbols), self.binary, self.unary)
+
+    @cached_property
+    def preterminal(self) -> Booleans:
+        """[symbol]: whether it has words and no other rules."""
+        marked = np.zeros(len(self.symbols), bool)
+        marked[self.lexicon.tags] = True
+        marked[self.binary[:, 0]] = marked[self.unary[:, 0]] = False
+        return marked

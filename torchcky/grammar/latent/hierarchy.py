@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcky.grammar.arrays import Integers, group_by, sums_by
+from torchcky.grammar.arrays import Booleans, Integers, group_by, sums_by
 from torchcky.grammar.closure import close_unaries
-from torchcky.grammar.grammar import HELPER, Grammar
+from torchcky.grammar.grammar import HELPER, Grammar, phrasal_symbols
 from torchcky.grammar.latent.blocks import state_offsets
 from torchcky.grammar.latent.flatten import flatten
 from torchcky.grammar.latent.model import LatentGrammar, Refinement
@@ -33,12 +33,15 @@ class Hierarchy:
     members: int
 
     @cached_property
+    def phrasal(self) -> Booleans:
+        """[symbol]: whether it can span several words."""
+        binary = self.rules[:, 2] >= 0
+        return phrasal_symbols(len(self.labels), self.rules[binary], self.rules[~binary])
+
+    @cached_property
     def _cubic_rules(self) -> int:
-        """How many binary rules have two children that can both span several words."""
-        binary, wide = self.rules[self.rules[:, 2] >= 0], np.zeros(len(self.labels), bool)
-        wide[binary[:, 0]] = True
-        wide[self.rules[wide[self.rules[:, 1]], 0]] = True
-        return int(wide[binary[:, 1:]].all(axis=1).sum())
+        """How many binary rules have two phrasal children."""
+        return int(self.phrasal[self.rules[self.rules[:, 2] >= 0, 1:]].all(axis=1).sum())
 
     def most_edges(self, length: int) -> int:
         """A bound on the anchored rules, and so on the items, of a sentence with no pruning."""

@@ -1,1 +1,1 @@
-"""Symbols, rule arrays, lexicon, unary closure and projection."""
+"""Symbols, rules, the lexicon and unary closure; `latent/` adds substates."""

@@ -2,19 +2,11 @@
 
 import numpy as np
 
-from torchcky.grammar.arrays import Booleans, Floats, Integers, expand_runs, group_by
+from torchcky.grammar.arrays import Booleans, expand_runs, group_by
 from torchcky.grammar.cycles import check_cycles
-from torchcky.grammar.grammar import HELPER, Grammar
+from torchcky.grammar.grammar import HELPER, LEFT, PARENT, Grammar
 
 _NAMES_SHOWN = 5
-
-
-def _weighted_parents(grammar: Grammar) -> tuple[Integers, Floats]:
-    """The parent and the log weight of every rule."""
-    lexicon = grammar.lexicon
-    parents = grammar.binary[:, 0], grammar.unary[:, 0], lexicon.tags[lexicon.item_tags]
-    weights = grammar.binary_weights, grammar.unary_weights, lexicon.weights
-    return np.concatenate(parents), np.concatenate(weights)
 
 
 def is_unweighted(grammar: Grammar) -> bool:
@@ -25,7 +17,7 @@ def is_unweighted(grammar: Grammar) -> bool:
 
 def is_normalised(grammar: Grammar, tolerance: float = 0.01) -> bool:
     """Whether the rules of each symbol that has any sum to 1."""
-    parents, weights = _weighted_parents(grammar)
+    parents, weights = grammar.weighted_parents()
     totals = np.bincount(parents, np.exp(np.minimum(weights, 1)))[np.bincount(parents) > 0]
     return bool((abs(totals - 1) < tolerance).all()) and weights.max(initial=0) <= 0
 
@@ -43,7 +35,7 @@ def refuse_divergence(grammar: Grammar, weighted: bool | None = None) -> None:
 def _reachable(grammar: Grammar) -> Booleans:
     reached = np.zeros(len(grammar.symbols), bool)
     tables = [
-        (rows, *group_by(rows[:, 0], len(reached))) for rows in (grammar.binary, grammar.unary)
+        (rows, *group_by(rows[:, PARENT], len(reached))) for rows in (grammar.binary, grammar.unary)
     ]
     frontier = np.array([grammar.start])
     while len(frontier):
@@ -51,7 +43,7 @@ def _reachable(grammar: Grammar) -> Booleans:
         found = []
         for rows, order, offsets in tables:
             _, places = expand_runs(offsets[frontier], offsets[frontier + 1] - offsets[frontier])
-            found.append(rows[order[places], 1:].ravel())
+            found.append(rows[order[places], LEFT:].ravel())
         children = np.concatenate(found)
         frontier = np.unique(children[~reached[children]])
     return reached
@@ -69,7 +61,8 @@ def _listed(grammar: Grammar, symbols: Booleans) -> str:
 
 def grammar_warnings(grammar: Grammar) -> list[str]:
     """One line for each kind of rule that no tree can use."""
-    defined = np.bincount(_weighted_parents(grammar)[0], minlength=len(grammar.symbols)) > 0
+    parents, _ = grammar.weighted_parents()
+    defined = np.bincount(parents, minlength=len(grammar.symbols)) > 0
     reached = _reachable(grammar)
     warnings = []
     if names := _listed(grammar, defined & ~reached):

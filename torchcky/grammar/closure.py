@@ -2,11 +2,11 @@
 
 Every backend applies unary rules over a span in the same way, from the scores `before` them:
 
-    after = before = gate * before
-    repeat `rounds` times:  after = before + gate * (table @ after)
+    after = before = span_score * before
+    repeat `rounds` times:  after = before + span_score * (table @ after)
 
-Without labelled span scores there is no gate, the table holds whole chains, and one round is
-enough. With them each node of a chain meets its own gate, so the table holds the rules themselves.
+Without labelled span scores the table holds whole chains, and one round is enough. With them each
+node of a chain gains its own, so the table holds the rules themselves.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from torchcky.grammar.cycles import (
     live_rules,
     parents_in_order,
 )
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.grammar import CHILD, PARENT, Grammar
 
 _NEGLIGIBLE = 1e-14
 _MOST_ROUNDS = 5000
@@ -57,14 +57,14 @@ def _best_links(grammar: Grammar) -> tuple[Integers, Floats, Integers]:
     Each round puts one more rule on top of the chains that the last one improved.
     """
     size, (rules, rule_weights) = len(grammar.symbols), live_rules(grammar)
-    by_child, offsets = group_by(rules[:, 1], size)
+    by_child, offsets = group_by(rules[:, CHILD], size)
     # The last key stands beyond all others, so that every search lands on an entry.
     keys, weights, seconds = np.array([size * size]), np.zeros(1), np.zeros(1, np.int64)
-    tops = feet = np.unique(rules[:, 1]).astype(np.int64)
+    tops = feet = np.unique(rules[:, CHILD]).astype(np.int64)
     scores = np.zeros(len(tops))
     while len(tops):
         chains, links = expand_runs(offsets[tops], offsets[tops + 1] - offsets[tops])
-        offered = rules[by_child[links], 0].astype(np.int64) * size + feet[chains]
+        offered = rules[by_child[links], PARENT].astype(np.int64) * size + feet[chains]
         scores = scores[chains] + rule_weights[by_child[links]]
         order = np.lexsort((-scores, offered))
         order = order[np.diff(offered[order], prepend=-1) > 0]
@@ -141,14 +141,14 @@ def close_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
 
 
 def unroll_unaries(grammar: Grammar, semiring: Semiring) -> UnaryTable:
-    """The rules themselves, with enough rounds to equal the closure when every gate is open.
+    """The rules themselves, with enough rounds to equal the closure when no span has a score.
 
     A cycle is unrolled until longer chains weigh under 1e-14, so that span scores that raise its
     weight above 1 still give a finite result. Backends may stop once a round changes nothing.
     """
     rules, weights = live_rules(grammar)
     order = np.lexsort(rules.T[::-1])
-    parents, children, weights = rules[order, 0], rules[order, 1], weights[order]
+    parents, children, weights = rules[order, PARENT], rules[order, CHILD], weights[order]
     check_cycles(grammar, semiring)
     depth = np.zeros(len(grammar.symbols), np.int64)
     offsets = offsets_of(np.bincount(parents, minlength=len(depth)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers, group_by
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.grammar import CHILD, PARENT, Grammar
 
 Semiring = Literal["viterbi", "inside"]
 
@@ -19,10 +19,11 @@ def live_rules(grammar: Grammar) -> tuple[Integers, Floats]:
     return grammar.unary[live], grammar.unary_weights[live]
 
 
-def _components(edges: Integers, node_count: int) -> list[list[int]]:
+def components(edges: Integers, node_count: int) -> list[list[int]]:
     """Strongly connected components of the nodes on `edges` [edge, 2], those pointed to first."""
-    order, offsets = group_by(edges[:, 0], node_count)
-    targets, ends, cursor = edges[order, 1].tolist(), offsets[1:].tolist(), offsets[:-1].tolist()
+    order, offsets = group_by(edges[:, PARENT], node_count)
+    targets = edges[order, CHILD].tolist()
+    cursor, ends = offsets[:-1].tolist(), offsets[1:].tolist()
     visited: dict[int, int] = {}
     lowest: dict[int, int] = {}
     waiting: list[int] = []
@@ -57,9 +58,10 @@ def cyclic_components(grammar: Grammar) -> list[list[int]]:
     rules, _ = live_rules(grammar)
     # Most rules plainly lie on no cycle, and dropping those is far quicker than a search.
     for _ in range(_TRIMMING_ROUNDS):
-        rules = rules[np.isin(rules[:, 0], rules[:, 1]) & np.isin(rules[:, 1], rules[:, 0])]
-    loops = set(rules[rules[:, 0] == rules[:, 1], 0].tolist())
-    found = _components(rules, len(grammar.symbols))
+        parents, children = rules.T
+        rules = rules[np.isin(parents, children) & np.isin(children, parents)]
+    loops = set(rules[rules[:, PARENT] == rules[:, CHILD], PARENT].tolist())
+    found = components(rules, len(grammar.symbols))
     return [members for members in found if len(members) > 1 or members[0] in loops]
 
 
@@ -113,14 +115,18 @@ def closed_component(grammar: Grammar, members: list[int], semiring: Semiring) -
     """Log weights [member, member] of the chains inside one component."""
     star = _star(links_within(grammar, members), semiring)
     if star is None:
-        names = ", ".join(grammar.symbols[member] for member in members[:8])
+        own = len(grammar.symbols) - (len(grammar.empty.gaps) if grammar.empty else 0)
+        names = ", ".join(grammar.symbols[member] for member in members[:8] if member < own)
+        rules = "unary and empty rules" if members[-1] >= own else "unary rules"
         problem = "a weight above 1" if semiring == "viterbi" else "a total weight of 1 or more"
-        raise InputError(f"the cycle of unary rules through {names} has {problem}, so it diverges")
+        raise InputError(f"the cycle of {rules} through {names} has {problem}, so it diverges")
     return star
 
 
 def check_cycles(grammar: Grammar, semiring: Semiring) -> None:
     """Raises an `InputError` if unary cycles have no finite score in `semiring`."""
+    if semiring == "inside" and grammar.empty and grammar.empty.totals is None:
+        raise InputError("the sum over the trees without words diverges")
     if semiring == "viterbi" and grammar.unary_weights.max(initial=0) <= 0:
         return
     for members in cyclic_components(grammar):

@@ -9,9 +9,11 @@ from unicodedata import normalize
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
-from torchcky.grammar.signatures import SCHEMES
+from torchcky.grammar.signatures import classes_of
 
 NO_ENTRY = -1
+OWN, BACKOFF = range(2)
+"""The last axis of encoded tokens."""
 
 # Treebanks spell these differently; a token that is not listed tries the others of its row.
 _SPELLINGS = (
@@ -70,7 +72,7 @@ class Lexicon:
     weights: Floats
     """[item]: natural logs."""
     unknown: str = "none"
-    """The key in `SCHEMES` of the unknown-word classes."""
+    """The scheme of the unknown-word classes, as `classes_of` takes it."""
     backoff: float = 0.0
     """This multiple of its class's probabilities is added to those of a known word."""
 
@@ -101,6 +103,16 @@ class Lexicon:
     def index(self) -> dict[str, int]:
         return {word: entry for entry, word in enumerate(self.words)}
 
+    @property
+    def item_entries(self) -> Integers:
+        """[item]: the entry that owns each."""
+        return np.repeat(np.arange(len(self.words)), np.diff(self.offsets))
+
+    @property
+    def item_symbols(self) -> Integers:
+        """[item]: the symbol of each one's tag."""
+        return self.tags[self.item_tags]
+
     def encode(self, sentences: Sequence[Sequence[str]]) -> tuple[Integers, Integers]:
         """The entries [sentence, position, 2] and the lengths [sentence] of some sentences.
 
@@ -125,8 +137,8 @@ class Lexicon:
             found = {key: self._look_up(*key) for key in set(keys)}
             own[unsettled], backoff[unsettled] = np.array([found[key] for key in keys]).T
         entries = np.full((len(sentences), lengths.max(initial=0), 2), NO_ENTRY, np.int32)
-        entries[rows, positions, 0] = own
-        entries[rows, positions, 1] = backoff
+        entries[rows, positions, OWN] = own
+        entries[rows, positions, BACKOFF] = backoff
         return entries, lengths
 
     def _look_up(self, token: str, initial: bool) -> tuple[int, int]:
@@ -134,16 +146,13 @@ class Lexicon:
         own = index.get(token, NO_ENTRY)
         if own == NO_ENTRY and not (token.isascii() and token.isalnum()):
             own = self._first_listed(_respellings(token))
-        signature = self._first_listed(SCHEMES[self.unknown](token, initial, index))
+        signature = self._first_listed(classes_of(self.unknown, token, initial, index))
         if own == NO_ENTRY:
             return signature, NO_ENTRY
         return own, signature if self.backoff else NO_ENTRY
 
     def _first_listed(self, names: list[str]) -> int:
-        for name in names:
-            if name in self.index:
-                return self.index[name]
-        return NO_ENTRY
+        return next((self.index[name] for name in names if name in self.index), NO_ENTRY)
 
     def items_of(self, entries: Integers) -> tuple[Integers, Integers]:
         """For each item of some entries [any]: its entry's place in `entries`, and the item."""
@@ -154,10 +163,10 @@ class Lexicon:
         """Log scores [..., tag] of the tokens [..., 2] that `encode` gave."""
         flat = entries.reshape(-1, 2)
         scores = np.full((len(flat), len(self.tags)), -np.inf)
-        tokens, items = self.items_of(flat[:, 0])
+        tokens, items = self.items_of(flat[:, OWN])
         scores[tokens, self.item_tags[items]] = self.weights[items]
         if self.backoff:
-            tokens, items = self.items_of(flat[:, 1])
+            tokens, items = self.items_of(flat[:, BACKOFF])
             places = tokens, self.item_tags[items]
             added = self.weights[items] + np.log(self.backoff)
             scores[places] = np.logaddexp(scores[places], added)

@@ -18,29 +18,54 @@ def _berkeley(word: str, initial: bool, known: Container[str]) -> list[str]:
     """The English classes that Berkeley and BUBS grammars are written with."""
     if not word:
         return ["UNK"]
-    lowered = word.lower()
     capitals = sum(map(str.isalpha, filterfalse(str.islower, word)))
-    has_digit = any(map(str.isdecimal, word))
     pieces = ["UNK"]
     if word[0].istitle():
         if initial and capitals == 1:
-            pieces += ["INITC", "KNOWNLC"] if lowered in known else ["INITC"]
+            pieces += ["INITC", "KNOWNLC"] if word.lower() in known else ["INITC"]
         else:
             pieces.append("CAPS")
     elif not word[0].isalpha() and capitals:
         pieces.append("CAPS")
     elif not {"Ll", "Lt"}.isdisjoint(map(unicodedata.category, word)):
         pieces.append("LC")
-    if has_digit:
-        pieces.append("NUM")
-    if "-" in word:
-        pieces.append("DASH")
+    return _prefixes(pieces + _english_tail(word, capitals))
+
+
+def _english_tail(word: str, capitals: int) -> list[str]:
+    """The pieces of an English class that follow the one for letter case."""
+    lowered, has_digit = word.lower(), any(map(str.isdecimal, word))
+    pieces = ["NUM"] * has_digit + ["DASH"] * ("-" in word)
     if len(word) >= 3 and lowered.endswith("s"):
         if not lowered.endswith(("ss", "is", "us")):
             pieces.append("s")
     elif len(word) >= 5 and "-" not in word and not (has_digit and capitals):
         pieces += islice(filter(lowered.endswith, _ENGLISH_ENDINGS), 1)
-    return _prefixes(pieces)
+    return pieces
+
+
+def _stanford6(word: str, initial: bool, known: Container[str]) -> list[str]:
+    """The Stanford Parser's English classes, as disco-dop's grammars spell them."""
+    capitals = sum(map(str.isupper, word))
+    if capitals == 1 and initial:
+        case = ["INITC", "KNOWNLC"] if word.lower() in known else ["INITC"]
+    elif capitals:
+        case = ["CAP" if capitals == 1 else "CAPS"]
+    else:
+        case = ["LC"] * any(map(str.islower, word))
+    return _prefixes(["UNK", *case, *_english_tail(word, capitals)])
+
+
+def _stanford4(word: str, initial: bool, known: Container[str]) -> list[str]:
+    """Likewise its classes for any language: case, digits, marks and the last two letters."""
+    if any(map(str.islower, word)):
+        case = ("SC" if initial else "C") if word[0].isupper() else "L"
+    else:
+        case = "AC" if word[:1].isupper() else "U" if any(map(str.isupper, word)) else "S"
+    digits = ["N" if word.isdecimal() else "n"] * any(map(str.isdecimal, word))
+    marks = [piece for mark, piece in zip("-.,", "HPC", strict=True) if mark in word]
+    ending = [word[-2:].lower()] * (len(word) > 3 and word[-1].isalpha())
+    return _prefixes(["UNK", case, *digits, *marks, *ending])
 
 
 def _unicode(word: str, initial: bool, known: Container[str]) -> list[str]:
@@ -87,4 +112,18 @@ SCHEMES: dict[str, Scheme] = {
     "berkeley": _berkeley,
     "unicode": _unicode,
     "cased": _cased,
+    "stanford4": _stanford4,
+    "stanford6": _stanford6,
+    "word": lambda word, initial, known: ["UNK"],
 }
+
+
+def is_scheme(scheme: str) -> bool:
+    return scheme.partition(":")[0] in SCHEMES
+
+
+def classes_of(scheme: str, word: str, initial: bool, known: Container[str]) -> list[str]:
+    """`scheme` is a key of `SCHEMES`, and perhaps a colon and the grammar's spelling of UNK."""
+    key, _, spelling = scheme.partition(":")
+    classes = SCHEMES[key](word, initial, known)
+    return [spelling + name.removeprefix("UNK") for name in classes] if spelling else classes

@@ -5,9 +5,10 @@ import pytest
 
 from tests.files.variants import TYPED, damaged
 from torchcky.errors import InputError
-from torchcky.trees.brackets import MAX_DEPTH, parse_brackets, read_trees
+from torchcky.trees.brackets import read_trees
 from torchcky.trees.normalise import normalise
 from torchcky.trees.spans import scan_spans, spans_of
+from torchcky.trees.syntax import MAX_DEPTH, parse_brackets
 from torchcky.trees.tree import Tree
 
 TREEBANK = """\
@@ -89,7 +90,7 @@ def test_the_quick_scan_agrees_with_the_reader_or_declines():
     for data in damaged(line, 3000):
         text = data.decode("latin-1")
         if spans := scan_spans(text):
-            assert [spans_of(tree) for _, tree in parse_brackets([text])] == [spans]
+            assert [spans_of(tree) for _, tree in parse_brackets([text], Tree)] == [spans]
             scanned += 1
     assert scanned > 100
 

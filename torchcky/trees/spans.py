@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from torchcky.trees.brackets import MAX_DEPTH
 from torchcky.trees.normalise import EMPTY_TAG, category
+from torchcky.trees.syntax import MAX_DEPTH
 from torchcky.trees.tree import Tree, is_tag
 
 # What follows an opening bracket, up to the next one: a label, or a tag, a word and closings.

@@ -1,11 +1,11 @@
 """Constituency trees. Nothing here recurses, so a tree may be of any depth."""
 
 from collections.abc import Callable, Iterable, Iterator
-from importlib import import_module
 from typing import Any, TypeVar
 
 from torchcky.errors import InputError
 from torchcky.trees.escaping import escape
+from torchcky.trees.syntax import parse_brackets
 
 Value = TypeVar("Value")
 
@@ -25,9 +25,7 @@ class Tree:
     @classmethod
     def from_string(cls, text: str) -> "Tree":
         """The one tree in some Penn brackets. Labels and words are kept as they are written."""
-        from torchcky.trees.brackets import parse_brackets
-
-        trees = [tree for _, tree in parse_brackets(text.split("\n"))]
+        trees = [tree for _, tree in parse_brackets(text.split("\n"), Tree)]
         if len(trees) != 1:
             raise InputError(f"expected one tree and found {len(trees)}")
         return trees[0]
@@ -97,7 +95,9 @@ class Tree:
 
     def _repr_svg_(self) -> str | None:
         """The picture that a notebook shows."""
-        return import_module("torchcky.trees.drawing.svg").notebook_svg(self)
+        from torchcky.trees.drawing.svg import notebook_svg
+
+        return notebook_svg(self)
 
 
 def is_tag(node: Tree) -> bool:

@@ -7,7 +7,8 @@ import pytest
 
 from tests.cli.commands import CATALAN, OWLS, saved, torchcky
 from torchcky.trees.drawing.chart import draw_chart
-from torchcky.trees.drawing.text import DEEPEST, columns, tree_text
+from torchcky.trees.drawing.outline import DEEPEST, columns
+from torchcky.trees.drawing.text import tree_text
 from torchcky.trees.tree import Tree
 
 OWL = "(S (NP (DT The) (NN owl)) (VP hunts))"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchcky.trees.drawing.outline import visible
 from torchcky.trees.drawing.svg import Drawing, svg_document, text_width
-from torchcky.trees.drawing.text import visible
 
 _CELL_WIDTH, _CELL_HEIGHT = 62, 40
 _FAINTEST = 0.005

@@ -6,8 +6,7 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from torchcky.errors import InputError
-from torchcky.trees.drawing.text import columns, drawable, visible
-from torchcky.trees.tree import Tree, fold
+from torchcky.trees.drawing.outline import Drawable, Outline, columns, outline_of, visible
 
 FONT = "font-family: system-ui, sans-serif;"
 
@@ -55,7 +54,7 @@ def text_width(text: str) -> float:
     return 0.62 * columns(text) + 0.1 * sum(map(str.isupper, text)) + 0.3 * widest
 
 
-def draw_tree(tree: Tree) -> Drawing:
+def draw_tree(tree: Drawable) -> Drawing:
     from svgling import core
 
     options = core.TreeOptions(font_style=FONT, font_size=14, distance_to_daughter=1.8)
@@ -68,13 +67,14 @@ def draw_tree(tree: Tree) -> Drawing:
         node.set_dimensions(width=max(text_width(text) + 0.7, 2))
         return node
 
-    def branch(node: Tree, children: list[Any]) -> tuple[Any, ...]:
+    def branch(node: Outline) -> tuple[Any, ...]:
         boxes = [
-            box(child, _WORD_COLOUR) if isinstance(child, str) else child for child in children
+            box(child, _WORD_COLOUR) if isinstance(child, str) else branch(child)
+            for child in node.children
         ]
         return box(node.label, _LABEL_COLOUR), *boxes
 
-    layout = core.TreeLayout(fold(drawable(tree), branch), options)
+    layout = core.TreeLayout(branch(outline_of(tree)), options)
     return Drawing(layout.get_svg().tostring(), layout.width(), layout.height())
 
 
@@ -104,6 +104,6 @@ def html_page(figures: Iterable[tuple[Iterable[str], Drawing]]) -> Iterator[str]
     yield "</body>\n</html>\n"
 
 
-def notebook_svg(tree: Tree) -> str | None:
+def notebook_svg(tree: Drawable) -> str | None:
     """None, which makes a notebook show the brackets, if svgling is absent."""
     return svg_document([draw_tree(tree)]) if has_svgling() else None

@@ -1,57 +1,11 @@
-"""Trees drawn with box characters, and what every picture does to a tree and its text first."""
+"""Trees drawn with box characters."""
 
-import logging
-import unicodedata
 from typing import NamedTuple
 
-from torchcky.trees.tree import Tree, fold
-
-DEEPEST = 120
-"""Levels in a picture. svgling recurses, and readers of XML bound its nesting."""
+from torchcky.trees.drawing.outline import Drawable, Outline, columns, outline_of
 
 _GAP = 2
 _WITH_STEM = {"─": "┴", "┬": "┼", "┌": "├", "┐": "┤", "│": "│"}
-
-_log = logging.getLogger("torchcky")
-
-
-def visible(text: str) -> str:
-    """Control codes are spelt out: XML cannot hold them, and a terminal would obey them."""
-    return "".join(
-        letter.encode("unicode_escape").decode()
-        if unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") or letter in "\ufffe\uffff"
-        else letter
-        for letter in text
-    )
-
-
-def columns(text: str) -> int:
-    """The width of some text in a terminal."""
-    return sum(
-        1 + (unicodedata.east_asian_width(letter) in "WF")
-        for letter in text
-        if unicodedata.category(letter) not in ("Mn", "Me", "Cf")
-    )
-
-
-def drawable(tree: Tree) -> Tree:
-    """A copy with visible text, in which a node at the deepest level stands over all its words."""
-    root = Tree(visible(tree.label), () if tree.children else ["(no parse)"])
-    stack, cut = [(tree, root, 1)], False
-    while stack:
-        source, copy, depth = stack.pop()
-        if depth == DEEPEST and any(isinstance(child, Tree) for child in source.children):
-            copy.children, cut = [visible(" ".join(source.leaves()))], True
-            continue
-        for child in source.children:
-            if isinstance(child, str):
-                copy.children.append(visible(child))
-            else:
-                copy.children.append(node := Tree(visible(child.label), ()))
-                stack.append((child, node, depth + 1))
-    if cut:
-        _log.warning("a tree is over %d levels deep: below that, only its words are drawn", DEEPEST)
-    return root
 
 
 class _Block(NamedTuple):
@@ -71,9 +25,12 @@ def _word_block(word: str) -> _Block:
     return _Block([_line(word, 0, width)], width, (width - 1) // 2)
 
 
-def _node_block(node: Tree, children: list[_Block | str]) -> _Block:
+def _node_block(node: Outline) -> _Block:
     """The words of all the children end up on one line."""
-    blocks = [_word_block(child) if isinstance(child, str) else child for child in children]
+    blocks = [
+        _word_block(child) if isinstance(child, str) else _node_block(child)
+        for child in node.children
+    ]
     if not blocks:
         return _word_block(node.label)
     height = max(len(block.lines) for block in blocks)
@@ -99,5 +56,5 @@ def _node_block(node: Tree, children: list[_Block | str]) -> _Block:
     return _Block([top, *[" " * left + line + " " * right for line in below]], width, left + stem)
 
 
-def tree_text(tree: Tree) -> str:
-    return "".join(line.rstrip() + "\n" for line in fold(drawable(tree), _node_block).lines)
+def tree_text(tree: Drawable) -> str:
+    return "".join(line.rstrip() + "\n" for line in _node_block(outline_of(tree)).lines)

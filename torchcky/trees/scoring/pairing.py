@@ -5,8 +5,10 @@ from pathlib import Path
 
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines, unless_utf8
-from torchcky.trees.brackets import parse_brackets, read_located_trees
+from torchcky.trees.brackets import read_located_trees
 from torchcky.trees.spans import Spans, scan_spans, spans_of
+from torchcky.trees.syntax import parse_brackets
+from torchcky.trees.tree import Tree
 
 Placed = tuple[str, Spans | None]
 """A file and line, and the tree that opens there or None."""
@@ -45,7 +47,7 @@ def _read(path: Source, encoding: str | None) -> tuple[list[Placed], list[Placed
     filled = [number for number, line in enumerate(lines, 1) if line.strip()]
     numbered = [(number, scan_spans(lines[number - 1])) for number in filled]
     if not all(spans for _, spans in numbered):
-        numbered = [(number, spans_of(tree)) for number, tree in parse_brackets(lines, name)]
+        numbered = [(number, spans_of(tree)) for number, tree in parse_brackets(lines, Tree, name)]
     trees = [(f"{name}:{number}", spans) for number, spans in numbered]
     if filled != [number for number, _ in numbered]:
         return trees, trees

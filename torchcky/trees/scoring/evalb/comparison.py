@@ -9,9 +9,9 @@ from itertools import zip_longest
 
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, name_of, read_lines
-from torchcky.trees.brackets import MAX_DEPTH
 from torchcky.trees.scoring.brackets import Bracket, Score, count_crossing
 from torchcky.trees.scoring.evalb.parameters import Parameters
+from torchcky.trees.syntax import MAX_DEPTH
 
 _PIECE = re.compile(r"([^\s)]*)(?:\s+([^\s)]*)\))?([\s)]*)(.*)", re.ASCII | re.DOTALL)
 _QUOTE_WORDS = ("'", '"', "/")

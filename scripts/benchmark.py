@@ -1,8 +1,7 @@
 """Exact Viterbi parsing, from text in to trees out, start-up apart: speed, memory and peer ratio.
 
-On a GPU, or with another backend, the scores are first checked against the CPU's. Without
-arguments it takes the shipped Markovised grammar and a small sample text, so `--device cuda` is all
-that a GPU owner need give.
+On a GPU, or with another backend, the scores are first checked against the CPU's. No file is
+needed, so `--device cuda` is all that a GPU owner need give.
 """
 
 import math
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
+import inputs
 import measuring
 
 from torchcky.errors import InputError
@@ -20,7 +20,6 @@ from torchcky.formats.loading import load_model
 from torchcky.search.engine import Engine
 from torchcky.search.settings import BACKENDS, SEARCHES, Settings
 
-HERE = Path(__file__).resolve().parent
 SAMPLE_REPEATS = 200
 TOLERANCE = 2e-3
 
@@ -57,8 +56,8 @@ def check_scores(found: list[float], expected: list[float]) -> None:
 
 
 @click.command(help=__doc__)
-@click.argument("grammars", nargs=-1, type=measuring.EXISTING)
-@click.option("--sentences", type=measuring.EXISTING, help="One a line.")
+@inputs.grammars_argument
+@inputs.sentences_option
 @click.option("--lines", type=int, help="Take a sample of about so many.")
 @click.option("--search", "searches", multiple=True, default=["auto"], type=click.Choice(SEARCHES))
 @click.option("--threads", "thread_counts", multiple=True, default=[1], help="May be repeated.")
@@ -69,7 +68,7 @@ def check_scores(found: list[float], expected: list[float]) -> None:
 @measuring.rounds_option
 def main(
     grammars: tuple[Path, ...],
-    sentences: Path | None,
+    sentences: Path,
     lines: int | None,
     searches: tuple[str, ...],
     thread_counts: tuple[int, ...],
@@ -79,15 +78,11 @@ def main(
     peer_lines: int,
     rounds: int,
 ) -> None:
-    text = measuring.sentences_in(sentences or HERE / "sample.txt")
-    text = (
-        measuring.spread_sample(text, lines)
-        if lines
-        else text * (1 if sentences else SAMPLE_REPEATS)
-    )
+    text = measuring.sentences_in(sentences) * (SAMPLE_REPEATS if sentences == inputs.SAMPLE else 1)
+    text = measuring.spread_sample(text, lines) if lines else text
     names = ["Grammar", "Search", "Backend", "Threads", "Sentences/s", "Peak MB"]
     measuring.print_header(*names, *(["Peer's sentences/s", "Ratio"] if peer else []))
-    for grammar in grammars or [HERE.parent / "checkpoints/english-markov.safetensors"]:
+    for grammar in grammars:
         theirs = reference = None
         if peer:
             command = peer.replace("{}", shlex.quote(str(grammar)))

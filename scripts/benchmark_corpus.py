@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
+import inputs
 from commands import ONE_THREAD, TORCHCKY, Run, run, write_lines
 from measuring import EXISTING, sentences_in, time_parsing
 
@@ -95,8 +96,10 @@ def measure_cluster(bench: Bench, lines: int) -> None:
 
 
 @click.command(help=__doc__)
-@click.argument("grammar", type=click.Path(path_type=Path))
-@click.argument("sentences", type=EXISTING)
+@click.argument(
+    "grammar", type=click.Path(path_type=Path), default=lambda: inputs.plain_grammar("eng.R0")
+)
+@click.argument("sentences", type=EXISTING, default=inputs.sentences)
 @click.option("--lines", default=100_000, show_default=True, help="0 skips the long input.")
 @click.option("--cluster-lines", default=50_000, show_default=True, help="0 skips the cluster.")
 def main(grammar: Path, sentences: Path, lines: int, cluster_lines: int) -> None:

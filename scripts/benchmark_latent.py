@@ -1,9 +1,5 @@
 """F1, speed and memory of a latent grammar, beside a peer that parses with the same one.
 
-    python scripts/benchmark_latent.py ../shared/data/berkeley/sm5 ../shared/data/treebanks/dev.ptb
-        --param ../shared/data/evalb/collins-root.prm
-        --peer "java -jar BerkeleyParser-1.7.jar -gr ../shared/data/berkeley/sm5.gr"
-
 The peer reads a sentence a line and answers each at once. Both sides run on one thread over the
 same sample, text in to trees out, and the wall clock starts once each has loaded and warmed up.
 """
@@ -16,8 +12,9 @@ import time
 from pathlib import Path
 
 import click
+import inputs
 from commands import TORCHCKY, parameters_option, run, score_model, sentences_of
-from measuring import EXISTING, time_parsing, timed
+from measuring import time_parsing, timed
 
 from torchcky.formats.loading import load_model
 from torchcky.search.engine import Engine
@@ -41,8 +38,8 @@ def warm_peer_speed(command: str, lines: list[str]) -> float:
 
 
 @click.command(help=__doc__)
-@click.argument("grammar", type=click.Path(path_type=Path))
-@click.argument("gold", type=EXISTING)
+@inputs.latent_argument
+@inputs.treebank_argument("gold", "dev.ptb")
 @parameters_option
 @click.option("--peer", help="The peer's command.")
 @click.option(

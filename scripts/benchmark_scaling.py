@@ -8,6 +8,7 @@ from itertools import cycle, islice
 from pathlib import Path
 
 import click
+import inputs
 import measuring
 import numpy as np
 from matplotlib.figure import Figure
@@ -55,8 +56,8 @@ def exponents(values: tuple[float, ...]) -> list[str]:
 
 
 @click.command(help=__doc__)
-@measuring.grammars_argument
-@measuring.sentences_option
+@inputs.grammars_argument
+@inputs.sentences_option
 @click.option("--search", default="auto", type=click.Choice(SEARCHES))
 @click.option("--plot", type=click.Path(path_type=Path), help="An image file to write.")
 def main(grammars: tuple[Path, ...], sentences: Path, search: str, plot: Path | None) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import inputs
 import measuring
 import numpy as np
 
@@ -141,8 +142,8 @@ def compare_with_peak(grammars: Named, lines: list[str], rounds: int) -> None:
 
 @click.command(help=__doc__)
 @click.argument("table", type=click.Choice(["searches", "kernels", "extras", "peak"]))
-@measuring.grammars_argument
-@measuring.sentences_option
+@inputs.grammars_argument
+@inputs.sentences_option
 @click.option("--lengths", nargs=2, default=(1, 300), help="The shortest and longest to take.")
 @click.option("--lines", type=int, help="Take a sample of about so many.")
 @click.option("--search", "searches", multiple=True, default=SEARCHES, help="May be repeated.")

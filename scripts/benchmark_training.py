@@ -1,9 +1,7 @@
 """Time of split-merge training on one thread, beside a peer's on the same trees, and its F1.
 
-    python scripts/benchmark_training.py ../shared/data/treebanks/train.ptb
-        --gold ../shared/data/treebanks/dev.ptb --param ../shared/data/evalb/collins-root.prm
-        --peer "java -cp BerkeleyParser-1.7.jar edu.berkeley.nlp.PCFGLA.GrammarTrainer
-                -treebank SINGLEFILE -path {treebank} -SMcycles {cycles} -out {output}"
+    --peer "java -cp BerkeleyParser-1.7.jar edu.berkeley.nlp.PCFGLA.GrammarTrainer
+            -treebank SINGLEFILE -path {treebank} -SMcycles {cycles} -out {output}"
 
 Each time is the wall clock of a whole command, after ours has compiled its kernels. Berkeley's
 trainer needs over a quarter of an hour at the default size: --trees and --cycles shorten the run.
@@ -15,8 +13,8 @@ from itertools import islice
 from pathlib import Path
 
 import click
+import inputs
 from commands import ONE_THREAD, TORCHCKY, parameters_option, run, score_model, write_lines
-from measuring import EXISTING
 
 from torchcky.trees.brackets import read_trees
 
@@ -29,17 +27,17 @@ def train(treebank: Path, cycles: int, model: Path) -> float:
 
 
 @click.command(help=__doc__)
-@click.argument("treebank", type=EXISTING)
+@inputs.treebank_argument("treebank", "train.ptb")
+@inputs.treebank_argument("gold", "dev.ptb")
 @click.option("--trees", "most", type=click.IntRange(min=1), help="Train on only this many.")
 @click.option("--cycles", default=5, show_default=True)
-@click.option("--gold", type=EXISTING, help="Held-out trees, to score our grammar on.")
 @parameters_option
 @click.option("--peer", help="A command with {treebank}, {cycles} and {output} in it.")
 def main(
     treebank: Path,
+    gold: Path,
     most: int | None,
     cycles: int,
-    gold: Path | None,
     parameters: Path | None,
     peer: str | None,
 ) -> None:
@@ -50,8 +48,7 @@ def main(
         chosen = write_lines(trees, folder / "trees.ptb")
         seconds = train(chosen, cycles, model)
         click.echo(f"{len(trees):,} trees, {cycles} cycles: {seconds:.1f} s")
-        if gold:
-            click.echo(f"F1: {score_model(model, gold, parameters)[0]:.2f}")
+        click.echo(f"F1: {score_model(model, gold, parameters)[0]:.2f}")
         if peer:
             places = {"treebank": chosen, "cycles": cycles, "output": folder / "peer"}
             theirs = run(*(word.format(**places) for word in shlex.split(peer))).seconds

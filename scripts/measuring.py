@@ -1,4 +1,4 @@
-"""What the benchmarks share: inputs, clocks, and tables in Markdown."""
+"""What the benchmarks share: samples, clocks, and tables in Markdown."""
 
 import resource
 import shlex
@@ -22,8 +22,6 @@ from torchcky.search.results import Parse
 Result = TypeVar("Result")
 
 EXISTING = click.Path(exists=True, path_type=Path)
-grammars_argument = click.argument("grammars", nargs=-1, required=True, type=EXISTING)
-sentences_option = click.option("--sentences", required=True, type=EXISTING, help="One a line.")
 rounds_option = click.option(
     "--rounds", default=3, show_default=True, help="The quickest of so many counts."
 )

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import click
+import inputs
 from commands import ONE_THREAD, TORCHCKY, run, write_lines
 from measuring import in_new_process
 
@@ -32,8 +33,8 @@ def rule_count(path: Path) -> int:
 
 
 @click.command(help=__doc__)
-@click.argument("train", type=click.Path(exists=True))
-@click.argument("test", type=click.Path(exists=True))
+@inputs.treebank_argument("train", "train.ptb")
+@inputs.treebank_argument("test", "dev.ptb")
 @click.option(
     "--every",
     default=16,
@@ -41,10 +42,10 @@ def rule_count(path: Path) -> int:
     type=click.IntRange(min=1),
     help="Test on every Nth tree.",
 )
-def main(train: str, test: str, every: int) -> None:
+def main(train: Path, test: Path, every: int) -> None:
     gold = list(Treebanks([test]))[::every]
     click.echo(
-        f"Ours: trained on {Path(train).name}, tested on {len(gold):,} trees of {Path(test).name}; "
+        f"Ours: trained on {train.name}, tested on {len(gold):,} trees of {test.name}; "
         "start-up is left out of the times.\nBodenstab: the Penn Treebank's WSJ sections 2-21 and "
         "24, in Java on a 3 GHz Xeon; his parent grammar is smoothed.\n\n"
         "| Grammar | Rules | F1 | Seconds a sentence | Peak MB | His rules | F1 | Seconds |\n"

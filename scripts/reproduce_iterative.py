@@ -13,6 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import click
+import inputs
 import measuring
 import numpy as np
 from matplotlib.figure import Figure
@@ -123,7 +124,7 @@ def experiment(grammar: Grammar, sentences: list[list[str]], figure: Figure, nam
 
 
 @click.command(help=__doc__)
-@click.argument("treebank", type=measuring.EXISTING)
+@inputs.treebank_argument("treebank", "wsj-sample.ptb.gz")
 @click.option("--plot", type=click.Path(path_type=Path), help="An image file to write.")
 def main(treebank: Path, plot: Path | None) -> None:
     trees = [tree for tree in map(normalise, read_trees([treebank])) if tree is not None]

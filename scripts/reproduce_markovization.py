@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
+import inputs
 from matplotlib.figure import Figure
-from measuring import EXISTING, print_header, print_row
+from measuring import print_header, print_row
 
 from torchcky.search.engine import Engine
 from torchcky.search.settings import Settings
@@ -57,8 +58,8 @@ def plot(ours: dict[Order, Result], path: Path) -> None:
 
 
 @click.command(help=__doc__)
-@click.argument("train", type=EXISTING)
-@click.argument("test", type=EXISTING)
+@inputs.treebank_argument("train", "train.ptb")
+@inputs.treebank_argument("test", "dev.ptb")
 @click.option("--plot", "picture", type=click.Path(path_type=Path), help="A .png or .svg to write.")
 @click.option("--every", default=1, type=click.IntRange(min=1), help="Test on every Nth tree.")
 @click.option("--threads", type=click.IntRange(min=1))

@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import click
+import inputs
 from measuring import EXISTING, print_header, print_row
 
 from torchcky.backends.choice import usable_cores
@@ -26,6 +27,7 @@ from torchcky.train.treebanks import Treebanks
 
 Sentences = list[list[str]]
 
+TREEBANKS = ("craft-dev.ptb.gz", "craft-train.ptb.gz", "dev.ptb", "train.ptb", "wsj-sample.ptb.gz")
 HOSTILE_LINES = 10_000
 SYMBOLS = (
     "( ) [ ] { } , . ; : ! ? ' '' `` \" - -- ... % $ # @ & * / \\ | < > = + ^ _ ~ § © ± → ☃ 🦉"
@@ -104,15 +106,15 @@ def switch_off(model: LatentGrammar, corpora: list[Sentences], troubled: list[Se
 
 
 @click.command(help=__doc__)
-@click.argument("grammar", type=click.Path(path_type=Path))
-@click.argument("treebanks", nargs=-1, required=True, type=EXISTING)
+@inputs.latent_argument
+@click.argument("treebanks", nargs=-1, type=EXISTING)
 @click.option("--every", default=20, type=click.IntRange(min=1), help="Take every Nth line.")
 @click.option("--statuses-only", is_flag=True, help="Switch nothing off.")
 def main(grammar: Path, treebanks: tuple[Path, ...], every: int, statuses_only: bool) -> None:
     model = load_model(grammar)
     if not isinstance(model, LatentGrammar):
         sys.exit("the grammar has no latent substates")
-    real = [tree.leaves() for tree in Treebanks(treebanks)]
+    real = [tree.leaves() for tree in Treebanks(treebanks or map(inputs.treebank, TREEBANKS))]
     corpora = [lines[::every] for lines in (real, hostile_lines(real, HOSTILE_LINES))]
     settings = Settings(device="cpu")
     engine = Engine(model, settings)

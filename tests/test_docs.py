@@ -1,5 +1,10 @@
-"""The manual's examples run without a warning, and its links lead somewhere."""
+"""The manual's examples print what it shows and do not warn, and its links lead somewhere.
 
+An example is a `python` or `sh` block. A `text` block directly after it is its standard output, in
+which `...` stands for anything. One page alone: `pytest tests/test_docs.py -k docs/scoring.md`.
+"""
+
+import math
 import os
 import re
 import subprocess
@@ -11,42 +16,77 @@ import pytest
 REPOSITORY = Path(__file__).parents[1]
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 PAGES += sorted(REPOSITORY.glob("checkpoints/*.md"))
-EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```$(?:\n+```text\n(.*?)^```$)?", re.M | re.S)
+DECIMAL = r"(\d+\.\d+)"
+END_OF_EXAMPLE = "\x1e"
 
 
 def named(page):
     return str(page.relative_to(REPOSITORY))
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=named
-)
-def test_examples_run(page, tmp_path):
-    """In order and in an empty folder; the Python examples of a page share their names."""
-    program = [
-        code
-        if language == "python"
-        else f"__import__('subprocess').run({shell(code)!r}, check=True)\n"
-        for language, code in EXAMPLE.findall(page.read_text("utf-8"))
-    ]
+def as_python(language, code):
+    if language == "sh":
+        command = ["bash", "-e", "-o", "pipefail", "-c", code]
+        code = f"__import__('subprocess').run({command!r}, check=True)\n"
+    return f"{code}print(end={END_OF_EXAMPLE!r}, flush=True)\n"
+
+
+def agrees(shown, printed):
+    """The last digits of a float32 sum differ from one processor to another."""
+    pieces = re.split(DECIMAL, shown.strip("\n"))
+    texts = [".*?".join(map(re.escape, text.split("..."))) for text in pieces[::2]]
+    match = re.fullmatch(DECIMAL.join(texts), printed.strip("\n"), re.S)
+    return bool(match) and all(
+        math.isclose(float(ours), float(theirs), rel_tol=1e-4)
+        for ours, theirs in zip(pieces[1::2], match.groups(), strict=True)
+    )
+
+
+def check_examples(page, folder):
+    """They run in order, and the Python ones share their names."""
+    examples = EXAMPLE.findall(page)
+    program = "".join(as_python(language, code) for language, code, _ in examples)
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "PYTHONWARNINGS": "error",
+        "PYTHONUTF8": "1",
     }
     done = subprocess.run(
-        [sys.executable, "-W", "error", "-c", "".join(program)],
-        cwd=tmp_path,
+        [sys.executable, "-c", program],
+        cwd=folder,
         env=environment,
         stdin=subprocess.DEVNULL,
         capture_output=True,
-        text=True,
+        encoding="utf-8",
     )
     assert done.returncode == 0, done.stderr
-    assert "Warning" not in done.stderr
+    for line in done.stderr.splitlines():
+        assert "warning:" not in line.lower() or line in page, f"the page does not show: {line}"
+    outputs = done.stdout.split(END_OF_EXAMPLE)[:-1]
+    for (_, code, shown), printed in zip(examples, outputs, strict=True):
+        assert not shown or agrees(shown, printed), f"{code}\nprints something else:\n{printed}"
 
 
-def shell(code):
-    return ["bash", "-e", "-o", "pipefail", "-c", code]
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=named
+)
+def test_examples_print_what_is_shown(page, tmp_path):
+    check_examples(page.read_text("utf-8"), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("page", "complaint"),
+    [
+        ("```python\nprint('F1', 72.73)\n```\n\n```text\nF1 72.74\n```", "something else"),
+        ("```sh\necho owls; echo mice\n```\n\n```text\nowls\n```", "something else"),
+        ("```sh\nprintf '(N caf\\xe9)' | torchcky draw\n```", "does not show: torchcky: warning"),
+    ],
+    ids=["number", "line", "warning"],
+)
+def test_a_wrong_page_is_caught(page, complaint, tmp_path):
+    with pytest.raises(AssertionError, match=complaint):
+        check_examples(page, tmp_path)
 
 
 def anchors(page):

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from torchcky.backends.choice import usable_cores
 from torchcky.formats.loading import load_model
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import SEARCHES, Settings
 
 LENGTHS = (10, 20, 40, 80, 160, 300)
@@ -29,11 +30,13 @@ def at_length(grammar: Path, search: str, words: list[str], length: int) -> tupl
     engine = Engine(load_model(grammar), settings)
     text, count = cycle(words), int(np.clip(SPLITS / length**3, 1, 128))
     lines = [" ".join(islice(text, length)) for _ in range(count)]
-    engine.parse([words[:2], words[:1] * 3, [""] * 2])
+    engine.parse(requests_of([words[:2], words[:1] * 3, [""] * 2]))
     before = measuring.peak_megabytes()
-    engine.parse([lines[0].split()])
+    engine.parse(requests_of([lines[0].split()]))
     megabytes = measuring.peak_megabytes() - before
-    seconds, _ = measuring.timed(lambda: engine.parse([line.split() for line in lines]), 2)
+    seconds, _ = measuring.timed(
+        lambda: engine.parse(requests_of([line.split() for line in lines])), 2
+    )
     return seconds / count, megabytes
 
 

@@ -27,7 +27,7 @@ from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.hierarchy import markovised_hierarchy
 from torchcky.search.coarse_to_fine.protocol import Words
-from torchcky.search.coarse_to_fine.torch import TorchBlocks
+from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks
 from torchcky.search.coarse_to_fine.triton.backend import TritonBlocks
 
 TARGETS = {
@@ -58,7 +58,7 @@ def exercise(grammar: Grammar, lengths: list[int], double: bool) -> None:
     full = replace(
         plain,
         span_scores=np.zeros((count, size, size, 1)),
-        channels=np.zeros(symbols, np.int32),
+        symbol_labels=np.zeros(symbols, np.int32),
         threshold=Threshold(np.zeros(count), bounds, bounds, context),
     )
     for batch in (plain, full):

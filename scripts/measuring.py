@@ -17,6 +17,7 @@ import click
 
 from torchcky.files.reading import read_lines
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.results import Parse
 
 Result = TypeVar("Result")
@@ -67,7 +68,7 @@ def parsing(engine: Engine, lines: Sequence[str]) -> Callable[[], list[Parse]]:
     """The work from lines of text to bracketed trees, after a few lines have loaded the kernels."""
 
     def parse(some: Sequence[str]) -> list[Parse]:
-        parses = engine.parse([line.split() for line in some])
+        parses = engine.parse(requests_of([line.split() for line in some]))
         "\n".join(parse.brackets or "" for parse in parses)
         return parses
 

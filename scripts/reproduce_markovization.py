@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from measuring import print_header, print_row
 
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 from torchcky.train.counts import train_markov
 from torchcky.train.treebanks import Treebanks
@@ -76,7 +77,7 @@ def main(train: Path, test: Path, picture: Path | None, every: int, threads: int
     for order in ORDERS:
         grammar = train_markov(trees, *order)
         engine = Engine(grammar, Settings(device="cpu", threads=threads))
-        parses = engine.parse([tree.leaves() for tree in gold])
+        parses = engine.parse(requests_of([tree.leaves() for tree in gold]))
         f1 = corpus_f1(gold, [parse.tree for parse in parses])
         ours[order] = Result(f1, len(grammar.symbols))
         theirs = PUBLISHED.get(order)

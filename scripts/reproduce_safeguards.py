@@ -22,6 +22,7 @@ from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 from torchcky.train.treebanks import Treebanks
 
@@ -62,7 +63,7 @@ def hostile_lines(real: Sentences, count: int) -> Sentences:
 
 def count_statuses(name: str, engine: Engine, sentences: Sentences) -> Sentences:
     """Returns the sentences that took more than the first try."""
-    parses = engine.parse(sentences)
+    parses = engine.parse(requests_of(sentences))
     for parse, tokens in zip(parses, sentences, strict=True):
         if parse.tree is None or parse.tree.leaves() != tokens:
             sys.exit(f"the tree of {tokens} has other leaves")
@@ -80,7 +81,7 @@ def count_failures(
     search = CoarseToFine(model, Settings(), Resources(threads=usable_cores()), "numba", schedule)
     cells, troubled = [], []
     for sentences in corpora:
-        outcomes = search.outcomes(sentences)
+        outcomes = search.outcomes(requests_of(sentences))
         failed = [not len(outcome.derivation.nodes) for outcome in outcomes]
         cells += [sum(failed), sum(outcome.status == "coarse" for outcome in outcomes)]
         rows = zip(sentences, outcomes, failed, strict=True)

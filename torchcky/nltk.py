@@ -14,6 +14,7 @@ from torchcky.errors import InputError
 from torchcky.formats.nltk_objects import rule_of
 from torchcky.grammar.rules import Word, from_rules
 from torchcky.search.engine import Engine
+from torchcky.search.request import Request
 from torchcky.search.results import Parse
 from torchcky.search.settings import Settings
 from torchcky.trees.tree import Tree, fold
@@ -57,7 +58,7 @@ class ViterbiParser(ParserI):
         """As `parse` on each sentence, but in batches, which is much faster."""
         remaining = map(list, sents)
         while window := list(islice(remaining, _WINDOW)):
-            parses = self._engine.parse([list(map(str, tokens)) for tokens in window])
+            parses = self._engine.parse([Request(list(map(str, tokens))) for tokens in window])
             yield from map(self._trees, window, parses)
 
     @cached_property

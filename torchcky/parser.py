@@ -29,6 +29,7 @@ from torchcky.grammar.arrays import Integers
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.engine import Engine
+from torchcky.search.request import Request
 from torchcky.search.results import Parse
 from torchcky.search.settings import Settings
 
@@ -255,10 +256,9 @@ class Parser(nn.Module):
         """The first answers from a stream come at once, and later ones at full speed."""
         size = _LARGEST_WINDOW if isinstance(sentences, Sized) else 1
         tokens = map(_tokens, sentences)
-        pairs = zip(tokens, repeat(None)) if tags is None else _with_tags(tokens, tags)
-        while window := list(islice(pairs, size)):
-            words, given = zip(*window, strict=True)
-            yield from self._engine(settings).parse(words, None if tags is None else given)
+        requests = map(Request, tokens) if tags is None else _with_tags(tokens, tags)
+        while window := list(islice(requests, size)):
+            yield from self._engine(settings).parse(window)
             size = min(size * _WINDOW_GROWTH, _LARGEST_WINDOW)
 
     def _encode(self, sentences: Iterable[Sentence]) -> tuple[list[list[str]], Integers, Integers]:
@@ -309,10 +309,10 @@ def _tokens(sentence: Sentence) -> list[str]:
     return tokens
 
 
-def _with_tags(sentences: Iterator[list[str]], tags: Iterable[Tags]) -> Iterator[tuple[Any, Any]]:
+def _with_tags(sentences: Iterator[list[str]], tags: Iterable[Tags]) -> Iterator[Request]:
     given = iter(tags)
     for row, tokens in enumerate(sentences):
         own = next(given, None)
         if own is None or isinstance(own, str) or len(own) != len(tokens):
             raise ValueError(f"tags[{row}] must be [position={len(tokens)}], each a tag or None")
-        yield tokens, own
+        yield Request(tokens, own)

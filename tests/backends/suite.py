@@ -38,7 +38,7 @@ def make_batch(grammar, seed, lengths, variant):
         gates = np.where(channels >= 0, scores[..., channels], 0)
         outside = padding[:, None] | np.tri(size, k=-1, dtype=bool)
         scores[outside] = np.nan
-        batch = replace(batch, span_scores=scores, channels=channels)
+        batch = replace(batch, span_scores=scores, symbol_labels=channels)
     return batch, [(tags[row, :length], gates[row]) for row, length in enumerate(lengths)]
 
 
@@ -120,8 +120,8 @@ class BackendSuite:
         for seed in self.seeds[:3]:
             grammar = random_grammar(seed + 1, binary=20, unary=5)
             batch, rows = make_batch(grammar, seed, (5, 1, 4, 5, 2), variant)
-            if batch.channels is None:
-                batch = replace(batch, channels=np.arange(6, dtype=np.int32) % 4 - 1)
+            if batch.symbol_labels is None:
+                batch = replace(batch, symbol_labels=np.arange(6, dtype=np.int32) % 4 - 1)
             found = make_backend(grammar, Resources(double=double)).expectations(batch)
             scores, *counts = map(host, found)
             for row, (tags, gates) in enumerate(rows):
@@ -134,7 +134,9 @@ class BackendSuite:
                         assert not count[row].any()
                         continue
                     ends = [
-                        self._moved(grammar, tags, gates, batch.channels, kind, sign * direction)
+                        self._moved(
+                            grammar, tags, gates, batch.symbol_labels, kind, sign * direction
+                        )
                         for sign in (step, -step)
                     ]
                     slope = (ends[0] - ends[1]) / (2 * step)
@@ -241,7 +243,7 @@ class BackendSuite:
         def batch(score):
             scores, channels = np.full((1, 2, 2, 1), score), np.array([-1, 0, -1], np.int32)
             entries, lengths = grammar.lexicon.encode([["ko", "ko"]])
-            return Batch(entries, lengths, span_scores=scores, channels=channels)
+            return Batch(entries, lengths, span_scores=scores, symbol_labels=channels)
 
         rise = host(backend.inside(batch(5.0001)))[0] - host(backend.inside(batch(4.9999)))[0]
         assert host(backend.expectations(batch(5.0)).spans).sum() == pytest.approx(

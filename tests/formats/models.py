@@ -8,6 +8,7 @@ import pytest
 from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.rules import Rule, Word, binary_rules, from_rules, to_rules
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 
 LECTURE = """\
@@ -92,4 +93,4 @@ def assert_same(grammar, other):
 
 def parse(grammar, *sentences, **settings):
     engine = Engine(grammar, Settings(device="cpu", threads=1, **settings))
-    return engine.parse([sentence.split() for sentence in sentences])
+    return engine.parse(requests_of([sentence.split() for sentence in sentences]))

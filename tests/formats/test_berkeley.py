@@ -16,6 +16,7 @@ from torchcky.formats.berkeley.writing import write_dump
 from torchcky.grammar.latent.flatten import flatten
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 
 
@@ -144,7 +145,7 @@ def test_a_damaged_dump_is_refused_or_parses(tmp_path):
             refused += error.file is not None
         else:
             tokens = ["née", ",", "new"]
-            assert Engine(model, Settings()).parse([tokens])[0].tree.leaves() == tokens
+            assert Engine(model, Settings()).parse(requests_of([tokens]))[0].tree.leaves() == tokens
     assert 100 < refused < 200
 
 

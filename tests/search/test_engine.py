@@ -11,6 +11,7 @@ from torchcky.errors import InputError
 from torchcky.formats.nltk_text import read_nltk
 from torchcky.search import engine
 from torchcky.search.engine import Engine
+from torchcky.search.request import Request, requests_of
 from torchcky.search.settings import Settings
 
 AMBIGUOUS = "X -> X X [0.25] | 'ko' [0.75]"
@@ -25,7 +26,8 @@ V -> 'hunt' [1]
 
 def parse(text, *sentences, tags=None, **options):
     grammar = read_nltk(text.splitlines())
-    return Engine(grammar, Settings(**options)).parse([line.split() for line in sentences], tags)
+    requests = list(map(Request, map(str.split, sentences), tags or [None] * len(sentences)))
+    return Engine(grammar, Settings(**options)).parse(requests)
 
 
 def test_a_partial_parse_has_the_fewest_fragments_and_names_unknown_words():
@@ -97,7 +99,9 @@ def test_cutting_a_grammar_down_changes_no_answer(monkeypatch, seed):
     sentences = [*random_sentences(seed, (1, 2, 3, 5, 8)), ["ko"] * 3, ["ko", "unknown"]]
 
     def answers():
-        parses = Engine(grammar, Settings(count=True, kbest=3, threads=2)).parse(sentences)
+        parses = Engine(grammar, Settings(count=True, kbest=3, threads=2)).parse(
+            requests_of(sentences)
+        )
         return [(one.brackets, one.status, one.logprob, one.count, one.kbest) for one in parses]
 
     whole = answers()

@@ -6,6 +6,7 @@ import pytest
 
 from torchcky.formats.loading import load_model
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 
 
@@ -24,7 +25,7 @@ def case(request, data):
 
 def test_viterbi_and_inside_scores(case):
     grammar, sentences, expected = case
-    parses = Engine(grammar, Settings(inside=True)).parse(sentences)
+    parses = Engine(grammar, Settings(inside=True)).parse(requests_of(sentences))
     assert [parse.logprob for parse in parses] == pytest.approx(expected["viterbi"], abs=2e-3)
     assert [parse.inside for parse in parses] == pytest.approx(expected["inside"], abs=2e-3)
 
@@ -33,7 +34,7 @@ def test_exact_searches_agree_and_pruning_saves_edges(case):
     grammar, sentences, expected = case
     edges = {}
     for search in ("exhaustive", "iterative", "astar"):
-        parses = Engine(grammar, Settings(search=search)).parse(sentences[:12])
+        parses = Engine(grammar, Settings(search=search)).parse(requests_of(sentences[:12]))
         assert [parse.logprob for parse in parses] == pytest.approx(
             expected["viterbi"][:12], abs=2e-3
         )
@@ -44,7 +45,7 @@ def test_exact_searches_agree_and_pruning_saves_edges(case):
 def test_the_beam_finds_nearly_every_best_parse_among_few_edges(case):
     grammar, sentences, expected = case
     beam, whole = (
-        Engine(grammar, Settings(search=search)).parse(sentences)
+        Engine(grammar, Settings(search=search)).parse(requests_of(sentences))
         for search in ("beam", "exhaustive")
     )
     gaps = [best - parse.logprob for best, parse in zip(expected["viterbi"], beam, strict=True)]

@@ -62,9 +62,9 @@ class Batch:
     span_mask: Array | None = None
     """[sentence, first, last]: False where no item, helpers included, may lie."""
     span_scores: Array | None = None
-    """[sentence, first, last, channel]: added to each node of a tree; -inf masks it."""
-    channels: Integers | None = None
-    """[symbol]: the channel of `span_scores` that a symbol takes, or -1 for none."""
+    """[sentence, first, last, label]: added to each node of a tree; -inf masks it."""
+    symbol_labels: Integers | None = None
+    """[symbol]: the label of `span_scores` that a symbol takes, or -1 for none."""
     threshold: Threshold | None = None
     """Applies in the Viterbi semiring only."""
 
@@ -126,7 +126,7 @@ class Expectations(NamedTuple):
     tags: Array
     """[sentence, position, tag]"""
     spans: Array | None
-    """[sentence, first, last, channel]: nodes of `Batch.channels`, if the batch has those."""
+    """[sentence, first, last, label]: nodes of `Batch.symbol_labels`, if the batch has those."""
 
 
 class Backend(Protocol):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from torchcky.corpus.prefetch import Prefetch
 from torchcky.corpus.records import Layout
 from torchcky.corpus.windows import MAX_SENTENCE, Window
+from torchcky.search.request import Request
 from torchcky.search.settings import Settings
 from torchcky.text.tokens import split_tagged, tokenize
 
@@ -42,8 +43,7 @@ class Answers(NamedTuple):
 
 class Sentences(NamedTuple):
     window: Window
-    tokens: list[list[str]]
-    tags: list[list[str | None]] | None
+    requests: list[Request]
 
 
 class Answerer:
@@ -64,14 +64,12 @@ class Answerer:
     def read(self, window: Window) -> Sentences:
         lines = [line or "" for line in window.lines]
         if self._job.tagged:
-            pairs = list(map(split_tagged, lines))
-            return Sentences(window, [words for words, _ in pairs], [tags for _, tags in pairs])
-        return Sentences(
-            window, list(map(tokenize if self._job.tokenize else str.split, lines)), None
-        )
+            return Sentences(window, [Request(*split_tagged(line)) for line in lines])
+        split = tokenize if self._job.tokenize else str.split
+        return Sentences(window, [Request(split(line)) for line in lines])
 
     def parse(self, sentences: Sentences) -> tuple[Window, list["Parse"]]:
-        return sentences.window, self._engine.parse(sentences.tokens, sentences.tags)
+        return sentences.window, self._engine.parse(sentences.requests)
 
     def write(self, parsed: tuple[Window, list["Parse"]]) -> tuple[Window, Answers]:
         window, parses = parsed

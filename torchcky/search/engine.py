@@ -14,8 +14,9 @@ from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search import pieces
 from torchcky.search.large.solver import LARGE, LARGE_MEMORY, LargeSolver
 from torchcky.search.methods import HOST_ONLY
-from torchcky.search.plain import GivenTags, PlainSolver, Sentences
+from torchcky.search.plain import PlainSolver
 from torchcky.search.rendering import Labelling
+from torchcky.search.request import Request
 from torchcky.search.results import Answer, Parse
 from torchcky.search.settings import HOST_MEMORY, Settings
 
@@ -31,7 +32,7 @@ class Solver(Protocol):
     @property
     def tag_labels(self) -> frozenset[str]: ...
 
-    def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
+    def solve(self, requests: Sequence[Request], extras: bool) -> list[Answer]:
         """`extras` is whether to add what the settings ask for beyond the best tree.
 
         A sentence that proves too long for the memory has that status and no tree.
@@ -70,25 +71,26 @@ class Engine:
         self._solver = _make_solver(model, settings, resources, self.backend_name)
         self._longest = min(settings.max_length, self._solver.longest)
 
-    def parse(self, sentences: Sentences, tags: GivenTags = None) -> list[Parse]:
-        """`tags` gives each token the label that must stand over it, or None."""
-        warnings: dict[int, tuple[str, ...]] = {}
-        if tags is not None:
-            tags = [self._known_tags(given, row, warnings) for row, given in enumerate(tags)]
-        answers = [self._empty()] * len(sentences)
-        rows = [row for row, tokens in enumerate(sentences) if 0 < len(tokens) <= self._longest]
-        whole = self._solve([sentences[row] for row in rows], tags and [tags[row] for row in rows])
-        for row, answer in zip(rows, whole, strict=True):
+    def parse(self, requests: Sequence[Request]) -> list[Parse]:
+        ignored = {
+            row: self._ignored_tags(request.tags)
+            for row, request in enumerate(requests)
+            if request.tags
+        }
+        answers = [self._empty()] * len(requests)
+        lengths = [len(request.tokens) for request in requests]
+        rows = [row for row, length in enumerate(lengths) if 0 < length <= self._longest]
+        for row, answer in zip(rows, self._solve([requests[row] for row in rows]), strict=True):
             answers[row] = answer
-        for row, tokens in enumerate(sentences):
-            if len(tokens) > self._longest or answers[row].status == "too_long":
-                answers[row] = self._in_pieces(tokens, tags[row] if tags else None)
-        for row, added in warnings.items():
-            answers[row] = answers[row]._replace(warnings=added + answers[row].warnings)
+        for row, length in enumerate(lengths):
+            if length > self._longest or answers[row].status == "too_long":
+                answers[row] = self._in_pieces(requests[row])
+        for row, warnings in ignored.items():
+            answers[row] = answers[row]._replace(warnings=warnings + answers[row].warnings)
         labelling = self._solver.labelling
         return [
-            Parse(tokens, answer, labelling)
-            for tokens, answer in zip(sentences, answers, strict=True)
+            Parse(request.tokens, answer, labelling)
+            for request, answer in zip(requests, answers, strict=True)
         ]
 
     def _empty(self) -> Answer:
@@ -101,37 +103,30 @@ class Engine:
             [] if settings.kbest else None,
         )
 
-    def _known_tags(
-        self, tags: Sequence[str | None], row: int, warnings: dict[int, tuple[str, ...]]
-    ) -> list[str | None]:
-        known = self._solver.tag_labels
-        if ignored := tuple(
+    def _ignored_tags(self, tags: Sequence[str | None]) -> tuple[str, ...]:
+        return tuple(
             f"the tag {tag!r} of word {position} is not in the grammar, and is ignored"
             for position, tag in enumerate(tags, 1)
-            if tag is not None and tag not in known
-        ):
-            warnings[row] = ignored
-        return [tag if tag in known else None for tag in tags]
+            if tag is not None and tag not in self._solver.tag_labels
+        )
 
-    def _solve(self, sentences: Sentences, tags: GivenTags, extras: bool = True) -> list[Answer]:
-        order = sorted(range(len(sentences)), key=lambda row: -len(sentences[row]))
+    def _solve(self, requests: Sequence[Request], extras: bool = True) -> list[Answer]:
+        lengths = [len(request.tokens) for request in requests]
         # Given tags make a dense table of scores, where word numbers do otherwise.
-        words = _PADDED_WORDS // (64 if tags or self._settings.count else 1)
+        dense = self._settings.count or any(request.tags for request in requests)
+        words = _PADDED_WORDS // (64 if dense else 1)
         answers: dict[int, Answer] = {}
-        remaining = iter(order)
+        remaining = iter(sorted(range(len(requests)), key=lengths.__getitem__, reverse=True))
         for longest in remaining:
-            rows = [longest, *islice(remaining, max(words // len(sentences[longest]) - 1, 0))]
-            given = [tags[row] for row in rows] if tags else None
-            found = self._solver.solve([sentences[row] for row in rows], given, extras)
+            rows = [longest, *islice(remaining, max(words // lengths[longest] - 1, 0))]
+            found = self._solver.solve([requests[row] for row in rows], extras)
             answers.update(zip(rows, found, strict=True))
-        return [answers[row] for row in range(len(sentences))]
+        return [answers[row] for row in range(len(requests))]
 
-    def _in_pieces(self, tokens: Sequence[str], tags: Sequence[str | None] | None) -> Answer:
-        longest = min(self._longest, pieces.LONGEST_PIECE)
+    def _in_pieces(self, request: Request) -> Answer:
+        tokens, longest = request.tokens, min(self._longest, pieces.LONGEST_PIECE)
         while True:
-            cuts = pieces.cut(tokens, longest)
-            given = None if tags is None else [tags[cut] for cut in cuts]
-            found = self._solve([tokens[cut] for cut in cuts], given, extras=False)
+            found = self._solve(list(map(request.piece, pieces.cut(tokens, longest))), extras=False)
             if all(piece.status != "too_long" for piece in found):
                 break
             longest //= 2

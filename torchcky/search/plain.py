@@ -10,20 +10,18 @@ import numpy as np
 from torchcky.backends.choice import make_backend
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import NO_TREE, Backend, Batch, Derivation, Resources
-from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import check_cycles
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.lexicon import NO_ENTRY
 from torchcky.search.counting import Counter
 from torchcky.search.fragments import best_fragments
+from torchcky.search.given_tags import TagSet
 from torchcky.search.kbest import KBest
 from torchcky.search.methods import Search, check_search, make_search
 from torchcky.search.rendering import Labelling
+from torchcky.search.request import Request
 from torchcky.search.results import Answer
 from torchcky.search.settings import Settings
-
-Sentences = Sequence[Sequence[str]]
-GivenTags = Sequence[Sequence[str | None]] | None
 
 _UNKNOWN_WORDS_NAMED = 5
 
@@ -35,8 +33,19 @@ def root_label(grammar: Grammar) -> str:
     return next((label for label in labels if label != HELPER), grammar.symbols[grammar.start])
 
 
-def tag_labels(grammar: Grammar) -> frozenset[str]:
-    return frozenset(grammar.labels[tag] for tag in grammar.lexicon.tags.tolist()) - {HELPER}
+def tags_of(grammar: Grammar) -> TagSet:
+    return TagSet([grammar.labels[tag] for tag in grammar.lexicon.tags.tolist()])
+
+
+def _pad(arrays: list[Any], shape: tuple[int, ...], absent: Any) -> Any:
+    """[sentence, *shape], from each sentence's table over its spans, or None if none has one."""
+    if all(array is None for array in arrays):
+        return None
+    padded = np.full((len(arrays), *shape), absent)
+    for row, array in enumerate(arrays):
+        if array is not None:
+            padded[row, : len(array), : len(array)] = array
+    return padded
 
 
 def longest_within(grammar: Grammar, max_memory: int) -> int:
@@ -84,31 +93,37 @@ class PlainSolver:
     def _k_best(self) -> KBest:
         return KBest(self.grammar, self._resources)
 
-    def encode(self, sentences: Sentences, tags: GivenTags) -> Batch:
-        batch = Batch(*self.grammar.lexicon.encode(sentences))
-        return batch if tags is None else replace(batch, tag_scores=self._tag_scores(batch, tags))
-
-    def _tag_scores(self, batch: Batch, tags: Sequence[Sequence[str | None]]) -> Floats:
-        """A given tag shuts out the others. If the lexicon lacks the pair, it weighs 1."""
-        grammar = self.grammar
-        scores = grammar.lexicon.scores(batch.entries)
-        labels = grammar.label_indices[grammar.lexicon.tags]
-        allowed = {name: labels == index for index, name in enumerate(grammar.label_names)}
-        for sentence, given in enumerate(tags):
-            for position, tag in enumerate(given):
-                if tag is not None:
-                    word = scores[sentence, position]
-                    word[~allowed[tag]] = -np.inf
-                    if word.max() == -np.inf:
-                        word[allowed[tag]] = 0
-        return scores
-
     @cached_property
-    def tag_labels(self) -> frozenset[str]:
-        return tag_labels(self.grammar)
+    def _tags(self) -> TagSet:
+        return tags_of(self.grammar)
 
-    def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
-        batch = self.encode(sentences, tags)
+    @property
+    def tag_labels(self) -> frozenset[str]:
+        return self._tags.labels
+
+    def encode(self, requests: Sequence[Request]) -> Batch:
+        grammar = self.grammar
+        entries, lengths = grammar.lexicon.encode([request.tokens for request in requests])
+        batch, size = Batch(entries, lengths), entries.shape[1]
+        if any(request.tags for request in requests):
+            scores, within = grammar.lexicon.scores(entries), np.arange(size) < lengths[:, None]
+            words = scores[within]
+            self._tags.impose(words, self._tags.given_in(requests), zero=-np.inf, one=0.0)
+            scores[within] = words
+            batch = replace(batch, tag_scores=scores)
+        if any(request.scores_spans for request in requests):
+            shape = size, size, len(grammar.label_names)
+            scores = _pad([request.span_scores for request in requests], shape, 0.0)
+            batch = replace(
+                batch,
+                span_mask=_pad([request.mask for request in requests], (size, size), True),
+                span_scores=scores,
+                symbol_labels=None if scores is None else grammar.label_indices,
+            )
+        return batch
+
+    def solve(self, requests: Sequence[Request], extras: bool) -> list[Answer]:
+        batch = self.encode(requests)
         if extras and self._settings.kbest:
             ranked = self.ranked(batch)
             best = [trees[0] if trees else NO_TREE for trees in ranked]
@@ -116,8 +131,11 @@ class PlainSolver:
                 Answer(tree, "ok", ranked=trees) for tree, trees in zip(best, ranked, strict=True)
             ]
         else:
-            answers = [Answer(tree, "ok") for tree in self._search(batch)]
-        answers = self.with_fragments(answers, sentences, batch)
+            # The bounds of the other searches know nothing of span scores.
+            plain = batch.span_scores is None and batch.span_mask is None
+            search = self._search if plain else self.backend.viterbi
+            answers = [Answer(tree, "ok") for tree in search(batch)]
+        answers = self.with_fragments(answers, requests, batch)
         return self.with_sums(answers, batch) if extras else answers
 
     def ranked(self, batch: Batch) -> list[list[Derivation]]:
@@ -129,6 +147,9 @@ class PlainSolver:
         if self._settings.inside:
             columns["inside"] = self.backend.inside(batch).tolist()
         if self._settings.count:
+            if batch.span_scores is not None:
+                unweighted = np.where(batch.span_scores > -np.inf, 0.0, -np.inf)
+                batch = replace(batch, span_scores=unweighted)
             columns["count_of_parses"] = self._counter(batch)
         for name, values in columns.items():
             answers = [
@@ -138,7 +159,7 @@ class PlainSolver:
         return answers
 
     def with_fragments(
-        self, answers: list[Answer], sentences: Sentences, batch: Batch
+        self, answers: list[Answer], requests: Sequence[Request], batch: Batch
     ) -> list[Answer]:
         """Gives a partial parse to each answer that has no tree."""
         rows = [row for row, answer in enumerate(answers) if not len(answer.best.nodes)]
@@ -150,9 +171,10 @@ class PlainSolver:
             unknown &= failed.tag_scores.max(axis=2, initial=-np.inf) == -np.inf
         trees = best_fragments(self._host_backend, self.labelling, failed)
         for row, tree, lacking in zip(rows, trees, unknown, strict=True):
-            positions = np.flatnonzero(lacking[: len(sentences[row])]).tolist()
+            tokens = requests[row].tokens
+            positions = np.flatnonzero(lacking[: len(tokens)]).tolist()
             warnings = tuple(
-                f"word {position + 1}, {sentences[row][position]!r}, is not in the grammar"
+                f"word {position + 1}, {tokens[position]!r}, is not in the grammar"
                 for position in positions[:_UNKNOWN_WORDS_NAMED]
             )
             tree = tree._replace(edges=tree.edges + answers[row].best.edges)

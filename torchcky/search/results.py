@@ -27,6 +27,11 @@ class Answer(NamedTuple):
     ranked: list[Derivation] | None = None
     warnings: tuple[str, ...] = ()
 
+    def adopted(self, labelling: Labelling, source: Labelling) -> "Answer":
+        """An answer over the symbols of `source` in those of `labelling`."""
+        ranked = self.ranked and [labelling.adopt(tree, source) for tree in self.ranked]
+        return self._replace(best=labelling.adopt(self.best, source), ranked=ranked)
+
 
 class Parse:
     """The answer for one sentence. Trees are built when they are first asked for."""

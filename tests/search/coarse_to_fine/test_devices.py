@@ -17,6 +17,7 @@ from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.coarse_to_fine.torch import seeding
 from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks
 from torchcky.search.coarse_to_fine.torch.summing import Summer
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -87,7 +88,9 @@ def test_triton_equals_numba(triton_device, tall_tiles, monkeypatch):
 def test_the_whole_search_finds_numbas_trees(model, decode):
     sentences = [["unknown", "ko"], *random_sentences(0, [3, 1, 5, 4])]
     found, expected = (
-        CoarseToFine(model, Settings(decode=decode), Resources(device), name).outcomes(sentences)
+        CoarseToFine(model, Settings(decode=decode), Resources(device), name).outcomes(
+            requests_of(sentences)
+        )
         for name, device in (("torch", DEVICE), ("numba", "cpu"))
     )
     for (tree, status, *_), (expected_tree, expected_status, *_) in zip(

@@ -16,6 +16,7 @@ from torchcky.grammar.latent.flatten import flatten, unflatten
 from torchcky.search.coarse_to_fine.schedule import UNPRUNED, Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.rendering import build_tree
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 
 # Every level runs, and none prunes.
@@ -57,7 +58,7 @@ def test_flat_weights_go_back_into_their_blocks():
 def test_viterbi_equals_brute_force(seed, substates):
     model = random_latent(seed, most_substates=substates, zeros=0.3)
     sentences = random_sentences(seed, [3, 1, 4, 2])
-    found = search(model, ALL_LEVELS, decode="viterbi").outcomes(sentences)
+    found = search(model, ALL_LEVELS, decode="viterbi").outcomes(requests_of(sentences))
     for sentence, (derivation, status, *_) in zip(sentences, found, strict=True):
         trees = all_trees(model, len(sentence))
         weights = tree_weights(model, 0, sentence, trees, np.max)
@@ -69,7 +70,7 @@ def test_viterbi_equals_brute_force(seed, substates):
 @pytest.mark.parametrize("seed", range(3))
 def test_viterbi_equals_exhaustive_search_of_the_flat_grammar(seed):
     model, sentences = random_latent(seed), random_sentences(seed, [7, 8, 9, 17, 19])
-    found = search(model, decode="viterbi").outcomes(sentences)
+    found = search(model, decode="viterbi").outcomes(requests_of(sentences))
     expected = [flat_score(flatten(model), sentence, "viterbi") for sentence in sentences]
     assert [derivation.score for derivation, *_ in found] == pytest.approx(expected, abs=1e-4)
 
@@ -79,8 +80,8 @@ def test_viterbi_equals_exhaustive_search_of_the_flat_grammar(seed):
 )
 def test_max_rule_equals_brute_force(seed, members, substates):
     model, sentences = random_latent(seed, members, substates), random_sentences(seed, [4, 1, 3, 2])
-    single = search(model, ALL_LEVELS).outcomes(sentences)
-    ranked = search(model, ALL_LEVELS, kbest=6).outcomes(sentences)
+    single = search(model, ALL_LEVELS).outcomes(requests_of(sentences))
+    ranked = search(model, ALL_LEVELS, kbest=6).outcomes(requests_of(sentences))
     for sentence, alone, outcome in zip(sentences, single, ranked, strict=True):
         trees = all_trees(model, len(sentence))
         scores = max_rule_scores(model, sentence, trees) / members
@@ -106,7 +107,7 @@ def test_a_plain_grammar_keeps_its_exact_scores(seed):
     labels = ("S", "A", "A", "", "", "B", "A", "S")
     grammar = type(grammar)(**{**vars(grammar), "labels": labels})
     sentences = random_sentences(seed, [1, 2, 3, 6, 10])
-    found = search(grammar).outcomes(sentences)
+    found = search(grammar).outcomes(requests_of(sentences))
     for sentence, (derivation, status, *_) in zip(sentences, found, strict=True):
         score = derivation.score if status == "ok" else -np.inf
         assert score == pytest.approx(flat_score(grammar, sentence, "viterbi"), abs=1e-4)
@@ -132,5 +133,5 @@ def test_a_split_start_symbol_mixes_its_substates(name):
     assert shares.sum() == pytest.approx(1, 1e-4)
     assert shares.min() > 0
     assert shares @ np.exp(parts) == pytest.approx(mixed, 1e-4, 0)
-    for derivation, *_ in search(started).outcomes(sentences):
+    for derivation, *_ in search(started).outcomes(requests_of(sentences)):
         assert started.labels[derivation.nodes[0, 0]] == name

@@ -14,6 +14,7 @@ from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.engine import Engine
 from torchcky.search.rendering import build_tree
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 
 # As if trained where `Will` is only a name and `will` only a modal. No capitalised unknown word
@@ -38,7 +39,7 @@ MISLEADING = {
 
 def outcome(model, text, **schedule):
     search = CoarseToFine(model, Settings(), Resources(), "numba", Schedule(**schedule))
-    (found,) = search.outcomes([text.split()])
+    (found,) = search.outcomes(requests_of([text.split()]))
     nodes = found.derivation.nodes
     tree = str(build_tree(nodes, search.labels, text.split())) if len(nodes) else None
     return tree, found.status, found.fallback
@@ -47,7 +48,7 @@ def outcome(model, text, **schedule):
 def test_a_word_with_no_fitting_tag_is_smoothed_and_the_parse_says_so(tmp_path):
     model = read_dump(write_files(tmp_path, QUESTIONS))
     known, smoothed = Engine(model, Settings()).parse(
-        [["will", "owls", "hunt", "?"], ["Will", "owls", "hunt", "?"]]
+        requests_of([["will", "owls", "hunt", "?"], ["Will", "owls", "hunt", "?"]])
     )
     assert (known.status, known.warnings) == ("ok", ())
     assert known.logprob == pytest.approx(math.log(0.25 * 0.5 * 1.01), abs=1e-5)
@@ -74,7 +75,7 @@ def test_pruning_that_removes_the_only_parse_is_loosened_and_then_gives_a_coarse
 def test_every_status_comes_with_a_tree_over_the_tokens(tmp_path, decode):
     model = read_dump(write_files(tmp_path, MISLEADING))
     sentences = [["x", "z"], [], ["z", "z"], ["w", "y"], ["w", "?"], ["w", "y"] * 3]
-    parses = Engine(model, Settings(decode=decode, max_length=4)).parse(sentences)
+    parses = Engine(model, Settings(decode=decode, max_length=4)).parse(requests_of(sentences))
     statuses = ["coarse", "empty", "partial", "ok", "partial", "too_long"]
     assert [parse.status for parse in parses] == statuses
     assert [parse.tree.leaves() if parse.tree else [] for parse in parses] == sentences
@@ -98,7 +99,7 @@ def test_a_product_falls_back_on_the_members_that_parse(tmp_path):
 def test_long_unlikely_sentences_do_not_underflow(length):
     grammar = read_nltk(["X -> X X [0.25] | 'ko' [1e-9] | 'mu' [0.749999999]"])
     settings = Settings(search="coarse-to-fine")
-    (parse,) = Engine(grammar, settings).parse([["ko"] * length])
+    (parse,) = Engine(grammar, settings).parse(requests_of([["ko"] * length]))
     expected = (length - 1) * math.log(0.25) + length * math.log(1e-9)
     assert (parse.status, parse.logprob) == ("ok", pytest.approx(expected, abs=1e-3))
     assert outcome(grammar, "ko " * length, scaling=False)[0] is None

@@ -17,6 +17,7 @@ from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
 from torchcky.search.coarse_to_fine.protocol import FIRST, WIDTH
 from torchcky.search.coarse_to_fine.tokens import Scorer
 from torchcky.search.engine import Engine
+from torchcky.search.request import Request, requests_of
 from torchcky.search.settings import Settings
 from torchcky.trees.brackets import read_trees
 from torchcky.trees.scoring.brackets import corpus_f1
@@ -30,16 +31,18 @@ def answers(parses):
 def test_results_depend_on_neither_batch_nor_threads(decode):
     model, sentences = random_latent(3, 2, 20), random_sentences(0, [9, 1, 30, 2, 17, 8, 25] * 3)
     alone = Engine(model, Settings(decode=decode, threads=1))
-    expected = [alone.parse([sentence])[0] for sentence in sentences]
+    expected = [alone.parse(requests_of([sentence]))[0] for sentence in sentences]
     for settings in (Settings(threads=1), Settings(threads=3), Settings(max_memory=1 << 24)):
-        together = Engine(model, replace(settings, decode=decode)).parse(sentences)
+        together = Engine(model, replace(settings, decode=decode)).parse(requests_of(sentences))
         assert answers(together) == answers(expected)
 
 
 def test_pruning_keeps_the_tree_and_drops_edges():
     model, sentences = random_latent(1, 2, 8), random_sentences(0, [4, 9, 14])
-    pruned = Engine(model, Settings()).parse(sentences)
-    whole = Engine(model, Settings(search="exhaustive", decode="max-rule")).parse(sentences)
+    pruned = Engine(model, Settings()).parse(requests_of(sentences))
+    whole = Engine(model, Settings(search="exhaustive", decode="max-rule")).parse(
+        requests_of(sentences)
+    )
     assert [parse.brackets for parse in pruned] == [parse.brackets for parse in whole]
     assert [one.logprob for one in pruned] == pytest.approx([one.logprob for one in whole], abs=0.1)
     assert pruned[-1].edges < 3 * whole[-1].edges
@@ -87,7 +90,7 @@ def test_a_forest_that_outgrows_its_room_is_pruned_harder(monkeypatch):
 
 def test_a_sentence_over_the_memory_budget_is_parsed_in_pieces():
     sentences = random_sentences(0, [5, 80])
-    parses = Engine(random_latent(0), Settings(max_memory=1 << 22)).parse(sentences)
+    parses = Engine(random_latent(0), Settings(max_memory=1 << 22)).parse(requests_of(sentences))
     assert [parse.status for parse in parses] == ["ok", "too_long"]
     assert parses[1].tree.leaves() == sentences[1]
 
@@ -95,19 +98,21 @@ def test_a_sentence_over_the_memory_budget_is_parsed_in_pieces():
 def test_given_tags_hold():
     engine, sentence = Engine(random_latent(0, 2), Settings()), ["ko", "mu", "unlisted"]
     for tags in (["T", "U", "T"], ["U", "U", "B"], [None, "U", "B"]):
-        (parse,) = engine.parse([sentence], [tags])
+        (parse,) = engine.parse([Request(sentence, tags)])
         assert parse.status == "ok"
         assert all(
             tag in (None, found) for tag, (_, found) in zip(tags, parse.tree.tagged(), strict=True)
         )
-    assert engine.parse([sentence])[0].status == "partial"
+    assert engine.parse(requests_of([sentence]))[0].status == "partial"
 
 
 @pytest.mark.parametrize("decode", ["viterbi", "max-rule"])
 def test_the_k_best_begin_with_the_tree_and_stay_under_the_inside_score(decode):
     model, sentences = random_latent(0, 2), random_sentences(0, [2, 4, 5])
-    plain = Engine(model, Settings(decode=decode)).parse(sentences)
-    parses = Engine(model, Settings(decode=decode, kbest=3, inside=True)).parse(sentences)
+    plain = Engine(model, Settings(decode=decode)).parse(requests_of(sentences))
+    parses = Engine(model, Settings(decode=decode, kbest=3, inside=True)).parse(
+        requests_of(sentences)
+    )
     for sentence, parse, alone in zip(sentences, parses, plain, strict=True):
         total = tree_weights(model, 0, sentence, all_trees(model, len(sentence))).sum()
         scores = [score for _, score in parse.kbest]
@@ -149,7 +154,7 @@ def test_a_markovised_grammar_is_projected_onto_labels_and_their_helpers():
 def test_grammars_with_next_to_no_rules(rules, text, tree, decode):
     settings = Settings(search="coarse-to-fine", decode=decode)
     engine = Engine(read_nltk(rules.splitlines()), settings)
-    parsed, failed = engine.parse([text.split(), ["a", "a", "b"]])
+    parsed, failed = engine.parse(requests_of([text.split(), ["a", "a", "b"]]))
     assert (parsed.brackets, parsed.status, parsed.logprob) == (
         tree,
         "ok",
@@ -162,6 +167,6 @@ def test_berkeleys_grammar_parses_as_well_as_in_berkeley(data):
     files = data / "treebanks" / "dev.ptb", data / "berkeley" / "dev.berkeley.ptb"
     gold, theirs = (list(read_trees([file]))[::4] for file in files)
     engine = Engine(read_dump(data / "berkeley" / "sm5"), Settings(threads=1))
-    parses = engine.parse([tree.leaves() for tree in gold])
+    parses = engine.parse(requests_of([tree.leaves() for tree in gold]))
     assert {parse.status for parse in parses} == {"ok"}
     assert corpus_f1(gold, [parse.tree for parse in parses]) > corpus_f1(gold, theirs) - 0.3

@@ -4,6 +4,7 @@ import pytest
 
 from torchcky.formats.loading import load_model, shipped_model
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 from torchcky.trees.brackets import read_trees
 from torchcky.trees.scoring.brackets import corpus_f1
@@ -23,6 +24,6 @@ def test_it_is_small_and_names_its_sources(model):
 def test_it_is_accurate_on_newswire(model, data):
     gold = list(read_trees([data / "treebanks" / "wsj-sample.ptb.gz"]))[::20]
     sentences = [[word for word, tag in tree.tagged() if tag != "-NONE-"] for tree in gold]
-    parses = Engine(model, Settings(threads=1)).parse(sentences)
+    parses = Engine(model, Settings(threads=1)).parse(requests_of(sentences))
     assert {parse.status for parse in parses} == {"ok"}
     assert corpus_f1(gold, [parse.tree for parse in parses]) > 83

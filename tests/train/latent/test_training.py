@@ -8,6 +8,7 @@ from torchcky.errors import InputError
 from torchcky.formats.loading import model_from_bytes, model_to_bytes
 from torchcky.grammar.latent.blocks import state_symbols, states_at
 from torchcky.search.engine import Engine
+from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 from torchcky.train.latent import expectation_torch, training
 from torchcky.train.latent.settings import Schedule
@@ -34,7 +35,9 @@ ODD_TREEBANKS = {
 
 
 def parse(model, *sentences):
-    return Engine(model, Settings(threads=1)).parse([text.split() for text in sentences])
+    return Engine(model, Settings(threads=1)).parse(
+        requests_of([text.split() for text in sentences])
+    )
 
 
 def test_without_cycles_rules_have_their_relative_frequencies():
@@ -68,7 +71,9 @@ def test_one_cycle_discovers_case():
     split = {model.symbols[symbol] for symbol in np.flatnonzero(model.members[0].substates > 1)}
     assert split == {"NP", "N"}
     sentences = ["we see them", "they see us", "us see them", "we see they"]
-    found = Engine(model, Settings(inside=True)).parse([text.split() for text in sentences])
+    found = Engine(model, Settings(inside=True)).parse(
+        requests_of([text.split() for text in sentences])
+    )
     probabilities = np.exp([parse.inside for parse in found])
     assert probabilities[:2] == pytest.approx([1 / 4, 1 / 4], rel=0.3)
     assert probabilities[2:].max() < 0.02

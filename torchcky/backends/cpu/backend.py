@@ -104,7 +104,7 @@ class NumbaBackend:
         grammar, (count, size) = self.grammar, batch.entries.shape[:2]
         shapes: list[tuple[int, ...]] = [(len(grammar.binary),), (len(grammar.unary),)]
         shapes.append((size, len(grammar.lexicon.tags)))
-        if batch.channels is not None:
+        if batch.symbol_labels is not None:
             shapes.append((size, size, channels_of(batch)))
         results: list[Any] = [np.full(count, -np.inf)]
         results += [np.zeros((count, *shape), self._dtype) for shape in shapes]

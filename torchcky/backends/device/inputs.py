@@ -74,7 +74,7 @@ class Inputs:
 
 
 def is_labelled(batch: Batch) -> bool:
-    return batch.span_scores is not None and batch.channels is not None
+    return batch.span_scores is not None and batch.symbol_labels is not None
 
 
 def load_inputs(batch: Batch, spans: Spans, tables: Tables, lexicon: DeviceLexicon) -> Inputs:
@@ -105,9 +105,9 @@ def _load_gates(batch: Batch, spans: Spans, tables: Tables) -> Gates | None:
         return None
     scores = spans.placement.full((1, spans.cell_count), 0.0)
     of_rows = np.zeros(tables.row_count, np.int64)
-    if batch.span_scores is not None and batch.channels is not None:
+    if batch.span_scores is not None and batch.symbol_labels is not None:
         scores = torch.cat([scores, _gather(batch.span_scores, spans, *spans.coordinates).T])
-        of_rows[tables.scored] = batch.channels[tables.row_symbols[tables.scored]] + 1
+        of_rows[tables.scored] = batch.symbol_labels[tables.row_symbols[tables.scored]] + 1
     if batch.span_mask is not None:
         scores.masked_fill_(_gather(batch.span_mask, spans, *spans.coordinates) == 0, -math.inf)
     return Gates(scores.contiguous(), spans.placement.indices(of_rows))

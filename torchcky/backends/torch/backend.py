@@ -95,7 +95,7 @@ class TorchBackend:
 
     def expectations(self, batch: Batch) -> Expectations:
         (count, size), grammar = batch.entries.shape[:2], self.grammar
-        full, channels, channel_count = self._placement.full, batch.channels, 0
+        full, channels, channel_count = self._placement.full, batch.symbol_labels, 0
         if batch.span_scores is not None:
             channel_count = batch.span_scores.shape[-1]
         elif channels is not None:
@@ -176,8 +176,8 @@ class TorchBackend:
         per_token = 8 * len(tables.tag_rows)
         if batch.span_scores is not None:
             per_cell += 4 * batch.span_scores.shape[-1]
-        elif batch.channels is not None:
-            per_cell += int(batch.channels.max(initial=-1)) + 1
+        elif batch.symbol_labels is not None:
+            per_cell += int(batch.symbol_labels.max(initial=-1)) + 1
         if batch.threshold is not None:
             per_token += 4 * len(tables.symbol_rows)
         if extra == "trees":

@@ -18,6 +18,7 @@ from torchcky.search.coarse_to_fine.levels import Attempt, Passes, Result
 from torchcky.search.coarse_to_fine.protocol import make_block_backend
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Tokens
+from torchcky.search.request import Request
 from torchcky.search.results import Status
 from torchcky.search.settings import Settings
 
@@ -56,7 +57,7 @@ class CoarseToFine:
         self._passes = Passes(
             hierarchy, self._backend, schedule, self.max_rule, settings.kbest or 1
         )
-        self.tag_labels = self._passes.scorer.tag_labels
+        self.tag_labels = self._passes.scorer.tag_set.labels
 
     @cached_property
     def longest(self) -> int:
@@ -69,15 +70,10 @@ class CoarseToFine:
         """The coarsest level, which is quick to search for the fragments of a failed sentence."""
         return self._hierarchy.unsplit_grammar()
 
-    def outcomes(
-        self,
-        sentences: Sequence[Sequence[str]],
-        tags: Sequence[Sequence[str | None]] | None = None,
-    ) -> list[Outcome]:
-        """`tags` holds a label or None for each token."""
-        tokens = self._passes.scorer.encode(sentences, tags)
-        outcomes = [Outcome(Derivation(NO_NODES, -np.inf, 0))] * len(sentences)
-        trees, levels_parsed = np.zeros((2, len(sentences)), np.int64)
+    def outcomes(self, requests: Sequence[Request]) -> list[Outcome]:
+        tokens = self._passes.scorer.encode(requests)
+        outcomes = [Outcome(Derivation(NO_NODES, -np.inf, 0))] * len(requests)
+        trees, levels_parsed = np.zeros((2, len(requests)), np.int64)
         for attempt, levels_needed, fallback in self._attempts():
             is_finest = attempt.last_level == self._passes.finest
             status: Status = "ok" if is_finest else "coarse"

@@ -1,5 +1,6 @@
 """Everything that can be asked about sentences under coarse-to-fine search."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from torchcky.backends.protocol import Resources
@@ -9,8 +10,9 @@ from torchcky.grammar.latent.flatten import flatten
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.coarse_to_fine.schedule import UNPRUNED, Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine, Outcome
-from torchcky.search.plain import GivenTags, PlainSolver, Sentences, root_label
+from torchcky.search.plain import PlainSolver, root_label
 from torchcky.search.rendering import Labelling
+from torchcky.search.request import Request
 from torchcky.search.results import Answer
 from torchcky.search.settings import Settings
 
@@ -50,10 +52,13 @@ class RefinedSolver:
             return self._flat
         return PlainSolver(self._search.unsplit, *self._arguments)
 
-    def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
-        answers = list(map(self._answer, self._search.outcomes(sentences, tags)))
+    def solve(self, requests: Sequence[Request], extras: bool) -> list[Answer]:
+        if any(request.scores_spans for request in requests):
+            answers = self._flat.solve(requests, extras)
+            return [answer.adopted(self.labelling, self._flat.labelling) for answer in answers]
+        answers = list(map(self._answer, self._search.outcomes(requests)))
         if extras and self._uses_flat:
-            batch = self._flat.encode(sentences, tags)
+            batch = self._flat.encode(requests)
             if self._ranks_derivations:
                 for row, trees in enumerate(self._flat.ranked(batch)):
                     ranked = [self.labelling.adopt(tree, self._flat.labelling) for tree in trees]
@@ -61,7 +66,7 @@ class RefinedSolver:
             answers = self._flat.with_sums(answers, batch)
         if failed := [row for row, answer in enumerate(answers) if not len(answer.best.nodes)]:
             solver = self._fragments
-            partial = solver.with_fragments(answers, sentences, solver.encode(sentences, tags))
+            partial = solver.with_fragments(answers, requests, solver.encode(requests))
             for row in failed:
                 tree = self.labelling.adopt(partial[row].best, solver.labelling)
                 answers[row] = partial[row]._replace(best=tree)

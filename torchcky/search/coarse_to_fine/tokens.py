@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of, sums_by
-from torchcky.grammar.grammar import HELPER
 from torchcky.grammar.latent.blocks import state_offsets, state_symbols
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.latent.projection import Level
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.search.coarse_to_fine.cpu.words import score_tokens
 from torchcky.search.coarse_to_fine.protocol import Words
-
-_ANY_TAG = -1
+from torchcky.search.given_tags import TagSet
+from torchcky.search.request import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Tokens:
     entries: Integers
     """[vocabulary, token, 2]: see `Lexicon.encode`."""
     tags: Integers
-    """[token]: the number of a given tag's label, or `_ANY_TAG`."""
+    """[token]: see `TagSet.given_in`."""
 
     def select(self, rows: Integers) -> "Tokens":
         lengths = self.lengths[rows]
@@ -40,7 +39,7 @@ class Tokens:
 
 
 class _LevelLexicon:
-    def __init__(self, level: Level, probabilities: Floats) -> None:
+    def __init__(self, level: Level, probabilities: Floats, labels: Sequence[str]) -> None:
         lexicon, columns = level.lexicon, level.columns
         symbols = state_symbols(level.substates)[level.tag_states]
         tag_columns = columns[symbols] + level.tag_states - state_offsets(level.substates)[symbols]
@@ -54,6 +53,7 @@ class _LevelLexicon:
         self.tags = tag_columns.astype(np.int32), level.tag_weights
         self.symbols = state_symbols(np.diff(columns))
         """[column]"""
+        self.tag_set = TagSet([labels[symbol] for symbol in self.symbols.tolist()])
 
     @cached_property
     def unknown(self) -> Floats:
@@ -79,12 +79,9 @@ class Scorer:
             if level.lexicon not in probabilities:
                 probabilities[level.lexicon] = np.exp(level.lexicon.weights, dtype=np.float64)
             vocabulary = self._vocabulary_of(level.lexicon)
-            scores = _LevelLexicon(level, probabilities[level.lexicon])
+            scores = _LevelLexicon(level, probabilities[level.lexicon], hierarchy.labels)
             self._levels.append((vocabulary, scores))
-        labels = hierarchy.labels
-        self._tags = {labels[symbol]: symbol for symbol in self._levels[0][1].symbols.tolist()}
-        self.tag_labels = frozenset(self._tags) - {HELPER}
-        self._label_numbers = np.array([self._tags.get(label, _ANY_TAG) for label in labels])
+        self.tag_set = self._levels[0][1].tag_set
 
     def _vocabulary_of(self, lexicon: Lexicon) -> int:
         """Members of a product mostly list the same words, which are then looked up once."""
@@ -96,19 +93,12 @@ class Scorer:
         self._vocabularies.append(lexicon)
         return len(self._vocabularies) - 1
 
-    def encode(
-        self, sentences: Sequence[Sequence[str]], tags: Sequence[Sequence[str | None]] | None
-    ) -> Tokens:
-        """A given tag that the grammar does not have is ignored."""
+    def encode(self, requests: Sequence[Request]) -> Tokens:
+        sentences = [request.tokens for request in requests]
         lengths = np.fromiter(map(len, sentences), np.int64, len(sentences))
         places = expand_runs(np.zeros_like(lengths), lengths)
         entries = np.stack([lexicon.encode(sentences)[0][places] for lexicon in self._vocabularies])
-        given = np.full(entries.shape[1], _ANY_TAG)
-        if tags is not None:
-            given[:] = [
-                self._tags.get(tag, _ANY_TAG) if tag else _ANY_TAG for row in tags for tag in row
-            ]
-        return Tokens(lengths, offsets_of(lengths), entries, given)
+        return Tokens(lengths, offsets_of(lengths), entries, self.tag_set.given_in(requests))
 
     def score(self, tokens: Tokens, level: int, smoothing: float) -> tuple[Words, Floats]:
         """The words' scores, and the log [sentence] of what they were divided by."""
@@ -118,12 +108,7 @@ class Scorer:
         entries = tokens.entries[vocabulary]
         floor = smoothing * lexicon.unknown if smoothing else np.zeros(size)
         score_tokens(entries, lexicon.items, lexicon.tags, floor, np.empty(size), scores, scales)
-        if len(tagged := np.flatnonzero(tokens.tags != _ANY_TAG)):
-            allowed = self._label_numbers[lexicon.symbols] == tokens.tags[tagged, None]
-            scores[tagged] *= allowed
-            # A given tag holds even where the lexicon would not allow it.
-            unseen = ~scores[tagged].any(axis=1)
-            scores[tagged[unseen]], scales[tagged[unseen]] = allowed[unseen], 0
+        scales[lexicon.tag_set.impose(scores, tokens.tags, zero=0, one=1)] = 0
         if not self._scaled:
             scores, scales = (scores * np.exp(scales)[:, None]).astype(np.float32), 0 * scales
         return Words(offsets, scores), np.add.reduceat(scales, offsets[:-1])

@@ -3,6 +3,7 @@
 In a lexicalised grammar that is about a thirtieth of the whole. The answers are the same.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -13,16 +14,12 @@ from torchcky.backends.protocol import NO_TREE, Resources
 from torchcky.grammar.grammar import Grammar
 from torchcky.jit.threads import run_parallel
 from torchcky.jit.vectors import LANES
+from torchcky.search.given_tags import ANY_TAG, TagSet
 from torchcky.search.large.restriction import Restrictor
 from torchcky.search.methods import check_search
-from torchcky.search.plain import (
-    GivenTags,
-    PlainSolver,
-    Sentences,
-    root_label,
-    tag_labels,
-)
+from torchcky.search.plain import PlainSolver, root_label, tags_of
 from torchcky.search.rendering import Labelling
+from torchcky.search.request import Request
 from torchcky.search.results import Answer
 from torchcky.search.settings import Settings
 
@@ -34,9 +31,9 @@ _WORDS_A_PART = 64
 """More words share the cost of cutting a part, and fill the lanes, but make it larger."""
 
 
-def _parts(sentences: Sentences) -> list[list[int]]:
+def _parts(requests: Sequence[Request]) -> list[list[int]]:
     """Rows of similar length in groups whose size is a power of two, the longest first."""
-    lengths = np.array([len(tokens) for tokens in sentences])
+    lengths = np.array([len(request.tokens) for request in requests])
 
     def capacity(length: int) -> int:
         return min(1 << max(_WORDS_A_PART // length, 1).bit_length() - 1, LANES)
@@ -59,36 +56,41 @@ class LargeSolver:
         self.longest = settings.max_length
 
     @cached_property
+    def _tags(self) -> TagSet:
+        return tags_of(self._grammar)
+
+    @property
     def tag_labels(self) -> frozenset[str]:
-        return tag_labels(self._grammar)
+        return self._tags.labels
 
-    def _restrict(self, sentences: Sentences, tags: GivenTags) -> Grammar:
-        grammar, lexicon = self._grammar, self._grammar.lexicon
-        labels = {tag for given in tags or () for tag in given if tag is not None}
-        wanted = [grammar.label_names.index(label) for label in labels]
-        more_tags = lexicon.tags[np.isin(grammar.label_indices[lexicon.tags], wanted)]
-        return self._restrictor.restrict(lexicon.encode(sentences)[0], more_tags)
+    def _restrict(self, requests: Sequence[Request]) -> Grammar:
+        lexicon, given = self._grammar.lexicon, self._tags.given_in(requests)
+        more_tags = lexicon.tags[self._tags.allowed(given[given != ANY_TAG]).any(axis=0)]
+        entries, _ = lexicon.encode([request.tokens for request in requests])
+        return self._restrictor.restrict(entries, more_tags)
 
-    def _adopt(self, answer: Answer, source: Labelling) -> Answer:
-        ranked = answer.ranked and [self.labelling.adopt(tree, source) for tree in answer.ranked]
-        return answer._replace(best=self.labelling.adopt(answer.best, source), ranked=ranked)
+    def _within(self, part: Grammar, request: Request) -> Request:
+        """The part may lack some labels."""
+        if request.span_scores is None:
+            return request
+        kept = np.isin(self._grammar.label_names, part.label_names)
+        return request._replace(span_scores=request.span_scores[..., kept])
 
-    def solve(self, sentences: Sentences, tags: GivenTags, extras: bool) -> list[Answer]:
-        resources, answers = self._resources, [Answer(NO_TREE, "too_long")] * len(sentences)
+    def solve(self, requests: Sequence[Request], extras: bool) -> list[Answer]:
+        resources, answers = self._resources, [Answer(NO_TREE, "too_long")] * len(requests)
         threads = resources.threads if self._backend_name == "numba" else 1
 
         def solve_within(memory: int, rows: list[int]) -> None:
-            some, given = [sentences[row] for row in rows], tags and [tags[row] for row in rows]
+            part = self._restrict([requests[row] for row in rows])
+            some = [self._within(part, requests[row]) for row in rows]
             own = replace(resources, threads=1, max_memory=memory)
-            solver = PlainSolver(
-                self._restrict(some, given), self._settings, own, self._backend_name
-            )
-            if len(some[0]) <= solver.longest:
-                for row, answer in zip(rows, solver.solve(some, given, extras), strict=True):
-                    answers[row] = self._adopt(answer, solver.labelling)
+            solver = PlainSolver(part, self._settings, own, self._backend_name)
+            if len(some[0].tokens) <= solver.longest:
+                for row, answer in zip(rows, solver.solve(some, extras), strict=True):
+                    answers[row] = answer.adopted(self.labelling, solver.labelling)
 
         run_parallel(
-            partial(solve_within, resources.max_memory // threads), _parts(sentences), threads
+            partial(solve_within, resources.max_memory // threads), _parts(requests), threads
         )
         for row, answer in enumerate(answers):
             if answer.status == "too_long":

@@ -68,7 +68,7 @@ class Pass:
             self._convert(tag_scores),
             given(batch.span_mask, 3, np.bool_),
             self._convert(span_scores),
-            given(batch.channels, 1, np.int32),
+            given(batch.symbol_labels, 1, np.int32),
             *(bound("floors", 1), bound("before", 3), bound("after", 3), bound("context", 3)),
         )
 

@@ -95,7 +95,7 @@ class InsidePass(Pass):
     def expectations(self, batch: Batch, arena: Arena) -> tuple[Expectations, Booleans]:
         grammar, filled = self.grammar, self._fill(batch, arena, self._floor)
         chart, inputs = filled.chart, filled.inputs
-        channel_count = 0 if batch.channels is None else channels_of(batch)
+        channel_count = 0 if batch.symbol_labels is None else channels_of(batch)
         counts = len(self.binary.lefts), len(grammar.unary), channel_count
         gradients = make_gradients(chart, inputs, self._orders, counts, arena.annex)
         fill_outside(
@@ -108,7 +108,7 @@ class InsidePass(Pass):
             unsettled = gradients.unsettled.reshape(-1, len(tags)).sum(axis=0)
             # Trees that rest on the floor have no tag under some word.
             missing = abs(tags.sum(axis=2) - (np.arange(chart.size) < batch.lengths[:, None]))
-        spans = None if batch.channels is None else gradients.spans
+        spans = None if batch.symbol_labels is None else gradients.spans
         found = Expectations(self._log_partition(filled), binary, unary, tags, spans)
         certain = np.isfinite(found.log_partition) & (missing < self._tolerance).all(axis=1)
         certain &= (unsettled < self._tolerance) & (imbalance < self._tolerance * chart.size)
@@ -135,4 +135,4 @@ class InsidePass(Pass):
 def channels_of(batch: Batch) -> int:
     if batch.span_scores is not None:
         return int(batch.span_scores.shape[3])
-    return 0 if batch.channels is None else int(batch.channels.max(initial=-1)) + 1
+    return 0 if batch.symbol_labels is None else int(batch.symbol_labels.max(initial=-1)) + 1

@@ -16,7 +16,9 @@ from torchcky.errors import InputError
 from torchcky.formats import checkpoint, container
 from torchcky.formats.checkpoint import pack_grammar
 from torchcky.formats.container import pack
-from torchcky.formats.loading import load_model, model_from_bytes, model_to_bytes, save_model
+from torchcky.formats.kinds import model_from_bytes, model_to_bytes
+from torchcky.formats.loading import load_model
+from torchcky.formats.saving import save_model
 
 STORED = Path(__file__).with_name("stored")
 TENSORS = pack_grammar(odd_grammar())

@@ -5,7 +5,8 @@ import pytest
 
 from tests.cli.commands import OWLS, saved, torchcky
 from tests.formats.models import BUBS, LECTURE, assert_same, odd_grammar, parse
-from torchcky.formats.loading import load_model, model_to_bytes
+from torchcky.formats.kinds import model_to_bytes
+from torchcky.formats.loading import load_model
 
 TREES = "(ROOT (S (NP (N owls)) (VP (V hunt) (NP (N mice)))))\n(ROOT (S (NP (N mice)) (V run)))\n"
 

@@ -9,7 +9,8 @@ from tests.files.variants import TYPED, damaged
 from tests.formats.models import BUBS, LECTURE, assert_same, odd_grammar
 from torchcky.errors import InputError
 from torchcky.formats.bubs import write_bubs
-from torchcky.formats.loading import load_model, model_from_bytes, model_to_bytes
+from torchcky.formats.kinds import model_from_bytes, model_to_bytes
+from torchcky.formats.loading import load_model
 from torchcky.formats.nltk_text import write_nltk
 
 TEXTS = {"nltk": "# «owls»\n%start S\n" + LECTURE.replace("fish", "café"), "bubs": BUBS}

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from torchcky.errors import InputError
 from torchcky.formats.remarks import Remarks, respell, write_remarks
-from torchcky.grammar.grammar import HELPER, Grammar
+from torchcky.grammar.grammar import HELPER, PARENT, Grammar
 from torchcky.grammar.rules import GrammarBuilder, Word, binary_rules
 
 SEPARATOR = "===== LEXICON ====="
@@ -142,7 +142,7 @@ def _spelling(name: str, label: str, is_phrase: bool) -> str:
 
 def write_bubs(grammar: Grammar) -> Iterator[str]:
     lexicon = grammar.lexicon
-    phrases = {*grammar.binary[:, 0].tolist(), *grammar.unary[:, 0].tolist()}
+    phrases = {*grammar.binary[:, PARENT].tolist(), *grammar.unary[:, PARENT].tolist()}
     wanted = [
         _spelling(name, label, symbol in phrases)
         for symbol, (name, label) in enumerate(zip(grammar.symbols, grammar.labels, strict=True))

@@ -9,7 +9,7 @@ from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.grammar.rules import MOST_RULES, MOST_SYMBOLS, row_keys
-from torchcky.grammar.signatures import SCHEMES
+from torchcky.grammar.signatures import is_scheme
 
 Skeleton = tuple[tuple[str, ...], tuple[str, ...], int, Integers, Integers]
 """Symbols, labels, start, binary rules and unary rules."""
@@ -25,13 +25,15 @@ def pack_skeleton(model: Grammar | LatentGrammar) -> Tensors:
     }
 
 
+def _has_repeats(keys: Integers) -> bool:
+    return not np.diff(np.sort(keys)).all()
+
+
 def _unpack_rules(container: Container, name: str, columns: int, symbol_count: int) -> Integers:
     rules = container.indices(name, (None, columns), symbol_count)
     if len(rules) > MOST_RULES:
         raise InputError(f"the grammar has over {MOST_RULES:,} rules")
-    keys = row_keys(rules)
-    keys.sort()
-    if (keys[1:] == keys[:-1]).any():
+    if _has_repeats(row_keys(rules)):
         raise damaged(f"{name} holds a rule twice")
     return rules
 
@@ -66,7 +68,7 @@ def unpack_lexicon_frame(
     if (np.diff(tags) <= 0).any():
         raise damaged(f"{name} has tags out of order or twice")
     (unknown,) = container.strings(f"{name}.unknown", 1)
-    if unknown not in SCHEMES:
+    if not is_scheme(unknown):
         raise InputError(f"the checkpoint's unknown-word scheme {unknown!r} needs a newer torchcky")
     return tags, unknown, float(container.weights(f"{name}.backoff", (1,), np.float64)[0])
 
@@ -89,12 +91,11 @@ def _unpack_lexicon(container: Container, symbol_count: int) -> Lexicon:
     offsets = container.offsets("lexicon.offsets", len(words), len(item_tags))
     if not len(item_tags):
         raise damaged("lexicon is empty")
-    keys = np.repeat(np.arange(len(words)), np.diff(offsets)) * len(tags) + item_tags
-    keys.sort()
-    if (np.diff(keys) == 0).any():
-        raise damaged("lexicon gives a word one tag twice")
     weights = container.log_weights("lexicon.weights", item_tags.shape)
-    return Lexicon(tags, words, offsets, item_tags, weights, unknown, backoff)
+    lexicon = Lexicon(tags, words, offsets, item_tags, weights, unknown, backoff)
+    if _has_repeats(lexicon.item_entries * len(tags) + item_tags):
+        raise damaged("lexicon gives a word one tag twice")
+    return lexicon
 
 
 def pack_grammar(grammar: Grammar) -> Tensors:

@@ -19,8 +19,9 @@ from torchcky.formats.checkpoint import (
 )
 from torchcky.formats.container import Container, Tensors, damaged, pack_strings
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
-from torchcky.grammar.latent.blocks import state_offsets, state_symbols
-from torchcky.grammar.latent.model import LatentGrammar, Refinement
+from torchcky.grammar.grammar import CHILD, PARENT
+from torchcky.grammar.latent.blocks import Refinement, state_offsets, state_symbols
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 
 _MORE = 255
@@ -92,8 +93,7 @@ def _unpack_blocks(container: Container, name: str, size: int) -> tuple[Floats, 
 
 def _pack_lexicon(name: str, lexicon: Lexicon) -> Tensors:
     """All but the words, which members may share."""
-    entries = np.repeat(np.arange(len(lexicon.words)), np.diff(lexicon.offsets))
-    places = entries * len(lexicon.tags) + lexicon.item_tags
+    places = lexicon.item_entries * len(lexicon.tags) + lexicon.item_tags
     order, size = np.argsort(places, kind="stable"), len(lexicon.words) * len(lexicon.tags)
     return {
         **_pack_sparse(name, places[order], lexicon.weights[order], size),
@@ -154,7 +154,7 @@ def pack_latent(model: LatentGrammar) -> Tensors:
 
 def unpack_latent(container: Container) -> LatentGrammar:
     symbols, labels, start, binary, unary = unpack_skeleton(container)
-    if (unary[:, 0] == unary[:, 1]).any():
+    if (unary[:, PARENT] == unary[:, CHILD]).any():
         raise damaged("a unary rule has one symbol on both sides")
     middles = container.indices("unary_paths.symbols", (None,), len(symbols)).tolist()
     bounds = container.offsets("unary_paths.offsets", len(unary), len(middles)).tolist()

@@ -1,37 +1,27 @@
-"""Any model file to a model, by its content, and back, by its name."""
+"""Any model file to a model, by its content."""
 
-import logging
 from collections.abc import Iterator
 from itertools import chain, tee
-from os import PathLike
 from pathlib import Path
 
 from torchcky.errors import InputError
 from torchcky.files.compression import format_suffix
 from torchcky.files.reading import lines_of, name_of, read_chunks
-from torchcky.files.writing import atomic_write, write_lines
 from torchcky.formats import bubs
-from torchcky.formats.berkeley.names import dump_files, is_dump, written_files
+from torchcky.formats.berkeley.names import dump_files, is_dump
 from torchcky.formats.berkeley.reading import read_dump
-from torchcky.formats.berkeley.writing import write_dump
-from torchcky.formats.checkpoint import pack_grammar, unpack_grammar
-from torchcky.formats.container import Container, is_container, pack
-from torchcky.formats.nltk_text import read_nltk, write_nltk
-from torchcky.grammar.checks import is_normalised, is_unweighted, refuse_divergence
-from torchcky.grammar.cycles import cyclic_components
+from torchcky.formats.container import Container, is_container
+from torchcky.formats.kinds import Model, model_from_bytes, model_to_bytes, unpack_model
+from torchcky.formats.nltk_text import read_nltk
+from torchcky.formats.saving import FilePath, output_files, save_model
+from torchcky.grammar.checks import refuse_divergence
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent.flatten import flatten
-from torchcky.grammar.latent.model import LatentGrammar
 
-Model = Grammar | LatentGrammar
-FilePath = str | PathLike[str]
+__all__ = ["Model", "model_from_bytes", "model_to_bytes", "output_files", "save_model"]
 
 MOST_CHECKPOINT_BYTES = 1 << 31
 
 _OPENING_BYTES = 4096
-_SUFFIXES = {".cfg": "nltk", ".pcfg": "nltk", ".gr": "bubs", ".grammar": "berkeley"}
-
-_log = logging.getLogger("torchcky")
 
 
 def shipped_model(name: str = "english") -> Path:
@@ -39,30 +29,6 @@ def shipped_model(name: str = "english") -> Path:
     package = Path(__file__).resolve().parents[1]
     folder = package if (package / "checkpoints").is_dir() else package.parent
     return folder / "checkpoints" / f"{name}.safetensors"
-
-
-def model_to_bytes(model: Model) -> bytes:
-    if isinstance(model, Grammar):
-        return pack("grammar", pack_grammar(model), model.provenance)
-    from torchcky.formats.latent_checkpoint import pack_latent
-
-    return pack("latent", pack_latent(model), model.provenance)
-
-
-def model_from_bytes(data: bytes) -> Model:
-    return _unpack(Container(data))
-
-
-def _unpack(container: Container) -> Model:
-    if container.kind == "latent":
-        from torchcky.formats.latent_checkpoint import unpack_latent
-
-        return unpack_latent(container)
-    if container.kind != "grammar":
-        raise InputError(f"this is a torchcky file of kind {container.kind!r}, not a grammar")
-    grammar = unpack_grammar(container)
-    refuse_divergence(grammar)
-    return grammar
 
 
 def _gather(chunks: Iterator[bytes]) -> bytes:
@@ -96,7 +62,7 @@ def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:
         opening += chunk
     if is_container(opening):
         container = Container(_gather(chain([opening], chunks)))
-        return _unpack(container), f"checkpoint, format version {container.version}"
+        return unpack_model(container), f"checkpoint, format version {container.version}"
     if opening.startswith(b"\xac\xed"):
         raise InputError("this is a Java model: dump it with Berkeley's WriteGrammarToTextFile")
     if format_suffix(path) == ".safetensors" and b"->" not in opening.replace(b"\0", b""):
@@ -124,51 +90,3 @@ def model_files(path: FilePath | None) -> list[FilePath]:
     """The files that `load_model` reads."""
     path = shipped_model() if path is None else path
     return [*dump_files(path).values()] if is_dump(path) else [path]
-
-
-def _output_format(path: FilePath, format: str | None) -> str:
-    return format or _SUFFIXES.get(format_suffix(path), "checkpoint")
-
-
-def output_files(path: FilePath, format: str | None = None) -> list[FilePath]:
-    """The files that `save_model` writes, those of a product's further members apart."""
-    return [*written_files(path)] if _output_format(path, format) == "berkeley" else [path]
-
-
-def _nltk_lines(grammar: Grammar, path: FilePath) -> Iterator[str]:
-    normalised = is_normalised(grammar)
-    if not is_unweighted(grammar) and not normalised:
-        _log.warning("%s: the weights do not sum to 1, which NLTK itself insists on", path)
-    is_pcfg = format_suffix(path) == ".pcfg" and normalised and not cyclic_components(grammar)
-    return write_nltk(grammar, state_ones=is_pcfg)
-
-
-def _plain(model: Model) -> Grammar:
-    if isinstance(model, Grammar):
-        return model
-    if len(model.members) > 1:
-        _log.warning("only the first of the product's %d grammars is written", len(model.members))
-    return flatten(model)
-
-
-def save_model(model: Model, path: FilePath, format: str | None = None) -> None:
-    """Writes a "checkpoint", or the text of "nltk", "bubs" or "berkeley"; by default, by suffix."""
-    match _output_format(path, format):
-        case "checkpoint":
-            with atomic_write(path) as file:
-                file.write(model_to_bytes(model))
-        case "nltk":
-            _write_lines(_nltk_lines(_plain(model), path), path)
-        case "bubs":
-            _write_lines(bubs.write_bubs(_plain(model)), path)
-        case "berkeley":
-            if isinstance(model, Grammar):
-                raise InputError("a Berkeley dump holds only a latent grammar (see --cycles)", path)
-            write_dump(model, path)
-        case _:
-            raise ValueError(f"{format!r} is not a model format")
-
-
-def _write_lines(lines: Iterator[str], path: FilePath) -> None:
-    with atomic_write(path) as file:
-        write_lines(file, lines)

@@ -15,7 +15,7 @@ from typing import Any
 
 from torchcky.errors import InputError
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.signatures import SCHEMES
+from torchcky.grammar.signatures import is_scheme
 
 PREFIX = "# torchcky ["
 
@@ -85,7 +85,7 @@ class Remarks:
             case ["word", str(written), str(word)]:
                 self._words[written] = word
             case ["unknown", str(scheme), int(backoff) | float(backoff)] if (
-                scheme in SCHEMES and 0 <= backoff < 1e300
+                is_scheme(scheme) and 0 <= backoff < 1e300
             ):
                 self._lexicon = {"unknown": scheme, "backoff": float(backoff)}
             case ["provenance", dict(provenance)]:

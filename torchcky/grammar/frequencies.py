@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Floats, sums_by
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.arrays import Floats, Integers, sums_by
+from torchcky.grammar.grammar import LEFT, PARENT, RIGHT, Grammar
 
 RARE = 1e-12
-_ROUNDS = 50
+_DEPTH = 50
 _MOST = 1e6
 """Trees of some grammars have no finite expected size."""
 
@@ -22,20 +22,27 @@ class Frequencies(NamedTuple):
     """[rule]: likewise."""
 
 
+def child_links(grammar: Grammar) -> Integers:
+    """[link, 2]: parent and child. Left children come first, then right ones, then only ones."""
+    binary = grammar.binary
+    return np.concatenate([binary[:, [PARENT, LEFT]], binary[:, [PARENT, RIGHT]], grammar.unary])
+
+
+def expected_counts(
+    size: int, start: int, parents: Integers, children: Integers, shares: Floats, depth: int
+) -> Floats:
+    """[symbol]: its count in a tree down to `depth`, if each link has its share."""
+    counts = root = (np.arange(size) == start).astype(np.float64)
+    for _ in range(depth):
+        counts = np.minimum(root + sums_by(children, counts.take(parents) * shares, size), _MOST)
+    return counts
+
+
 def frequencies(grammar: Grammar) -> Frequencies:
-    size, lexicon = len(grammar.symbols), grammar.lexicon
-    tables = [
-        (grammar.binary[:, 0], grammar.binary_weights),
-        (grammar.unary[:, 0], grammar.unary_weights),
-        (lexicon.tags[lexicon.item_tags], lexicon.weights),
-    ]
-    masses = [np.exp(np.clip(weights, -50, 50)) for _, weights in tables]
-    totals = sums_by(np.concatenate([rows for rows, _ in tables]), np.concatenate(masses), size)
-    binary, unary = masses[0] / totals[tables[0][0]], masses[1] / totals[tables[1][0]]
-    parents = np.concatenate([grammar.binary[:, 0], grammar.binary[:, 0], grammar.unary[:, 0]])
-    children = np.concatenate([grammar.binary[:, 1], grammar.binary[:, 2], grammar.unary[:, 1]])
-    shares = np.concatenate([binary, binary, unary])
-    counts = root = (np.arange(size) == grammar.start).astype(np.float64)
-    for _ in range(_ROUNDS):
-        counts = np.minimum(root + sums_by(children, counts[parents] * shares, size), _MOST)
+    size, (parents, weights) = len(grammar.symbols), grammar.weighted_parents()
+    masses = np.exp(np.clip(weights, -50, 50))
+    shares = masses / sums_by(parents, masses)[parents]
+    binary, unary, _ = np.split(shares, np.cumsum([len(grammar.binary), len(grammar.unary)]))
+    (parents, children), shares = child_links(grammar).T, np.concatenate([binary, binary, unary])
+    counts = expected_counts(size, grammar.start, parents, children, shares, _DEPTH)
     return Frequencies(counts + RARE, binary, unary)

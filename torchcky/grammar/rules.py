@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcky.errors import InputError
-from torchcky.grammar.arrays import Floats, Integers, expand_runs
+from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.lexicon import Lexicon
 
@@ -134,6 +134,7 @@ class GrammarBuilder:
         names = [key for key in self._symbols if isinstance(key, str)]
         marker = "@" * (1 + max(name.count("@") * bool(_HELPER_NAME.match(name)) for name in names))
         items, weights = self._lexical.distinct(merge)
+        entries, tags = items.T
         return Grammar(
             tuple(
                 key if isinstance(key, str) else f"{marker}{symbol}"
@@ -143,7 +144,7 @@ class GrammarBuilder:
             self._symbols[start],
             *self._binary.distinct(merge),
             *self._unary.distinct(merge),
-            Lexicon.from_items(list(self._words), items[:, 0], items[:, 1], weights, unknown),
+            Lexicon.from_items(list(self._words), entries, tags, weights, unknown),
         )
 
 
@@ -170,8 +171,7 @@ def binary_rules(grammar: Grammar) -> Iterator[Rule]:
         for row, weight in zip(rows, weights, strict=True):
             parent, *children = [names[symbol] for symbol in row.tolist()]
             yield Rule(parent, tuple(children), float(weight))
-    entries, _ = expand_runs(lexicon.offsets[:-1], np.diff(lexicon.offsets))
-    tags = lexicon.tags[lexicon.item_tags]
+    tags, entries = lexicon.item_symbols, lexicon.item_entries
     for tag, entry, weight in zip(tags, entries, lexicon.weights, strict=True):
         yield Rule(names[tag], (Word(lexicon.words[entry]),), float(weight))
 

@@ -15,13 +15,12 @@ from torchcky.backends.protocol import Batch, Resources
 from torchcky.distributions.brackets import Bracket, close_crossing
 from torchcky.distributions.grammar.weights import Trainable, Weights
 from torchcky.errors import InputError
+from torchcky.formats.kinds import Model
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
-
-Model = Grammar | LatentGrammar
 
 KEPT_SHARE = 1e-6
 _SETTLED_PER_WORD = 1e-9
@@ -200,7 +199,7 @@ def expectation_maximisation(
     previous = -np.inf
     while True:
         figures = [learner.step(backend, resources, advance) for learner in learners]
-        likelihood = sum(figure[0] for figure in figures) / len(figures)
+        likelihood = sum(likelihood for likelihood, _, _ in figures) / len(figures)
         _, parsed, words = figures[0]
         if not parsed:
             raise InputError("the grammar parses none of the sentences")

@@ -14,8 +14,9 @@ from torchcky.files.reading import read_lines
 from torchcky.formats.berkeley.names import PARTS, START, dump_files, label_of, split_prefix
 from torchcky.formats.berkeley.splits import read_splits
 from torchcky.grammar.arrays import Floats, Integers, expand_runs
-from torchcky.grammar.latent.blocks import gather_blocks, state_offsets, state_symbols
-from torchcky.grammar.latent.model import LatentGrammar, Refinement
+from torchcky.grammar.grammar import CHILD, LEFT, PARENT
+from torchcky.grammar.latent.blocks import Refinement, gather_blocks, state_offsets, state_symbols
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 
 _BACKOFF = 0.1
@@ -36,14 +37,17 @@ def read_dump(prefix: str | PathLike[str], encoding: str | None = None) -> Laten
     trees = _read_hierarchy(files["splits"], encoding)
     symbols = tuple(trees)
     substates = np.array([tree.shape[1] for tree in trees.values()], np.int32)
-    binary, unary = _read_rules(files["grammar"], encoding, symbols, substates)
+    (binary, binary_blocks), (unary, unary_blocks) = _read_rules(
+        files["grammar"], encoding, symbols, substates
+    )
     lexicon = _read_lexicon(files["lexicon"], encoding, symbols, substates)
-    if 0 not in binary[0][:, 0] and 0 not in unary[0][:, 0] and 0 not in lexicon.tags:
+    start = symbols.index(START)
+    if start not in np.concatenate([binary[:, PARENT], unary[:, PARENT], lexicon.tags]):
         raise InputError(f"there is no rule for {START}_0", files["grammar"])
     splits = np.concatenate(list(trees.values()), axis=1)
-    member = Refinement(substates, splits, binary[1], unary[1], lexicon)
+    member = Refinement(substates, splits, binary_blocks, unary_blocks, lexicon)
     labels = tuple(map(label_of, symbols))
-    model = LatentGrammar(symbols, labels, 0, binary[0], unary[0], ((),) * len(unary[0]), (member,))
+    model = LatentGrammar(symbols, labels, start, binary, unary, ((),) * len(unary), (member,))
     _warn_if_cut(model, split_prefix(prefix)[0])
     return model
 
@@ -52,8 +56,8 @@ def _warn_if_cut(model: LatentGrammar, prefix: str) -> None:
     """A dump states no counts, but its lines go by symbol, so a cut loses the last symbols."""
     (member,) = model.members
     tags = state_symbols(member.substates)[member.lexicon.tags]
-    defined = np.concatenate([model.binary[:, 0], model.unary[:, 0], tags])
-    used = np.append(model.binary[:, 1:], model.unary[:, 1])
+    defined = np.concatenate([model.binary[:, PARENT], model.unary[:, PARENT], tags])
+    used = np.append(model.binary[:, LEFT:], model.unary[:, CHILD])
     if len(lost := np.setdiff1d(used, defined)):
         others = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
         names = model.symbols[lost[0]] + others
@@ -108,24 +112,24 @@ def _read_rules(
         for substate in range(count)
     )
     state_of = {name: state for state, name in enumerate(names)}
-    found = {size: (array("i"), array("d")) for size in (5, 4)}
+    found = {columns: (array("i"), array("d")) for columns in (3, 2)}
     for number, line in _numbered_lines(file, encoding):
         fields = line.split()
-        if len(fields) not in found or fields.pop(1) != "->":
+        if (columns := len(fields) - 2) not in found or fields.pop(1) != "->":
             cause = "expected 'PARENT -> CHILD PROBABILITY', with one child or two"
             raise InputError(cause, file, number)
-        states, probabilities = found[len(fields) + 1]
+        states, probabilities = found[columns]
         probabilities.append(_probability(fields.pop(), file, number))
         try:
             states.extend([state_of[name] for name in fields])
         except KeyError as error:
             raise InputError(f"{error} is not a substate in .splits", file, number) from None
     tables = []
-    for size, (states, probabilities) in found.items():
-        rules = np.array(states, np.int32).reshape(-1, size - 2)
+    for columns, (states, probabilities) in found.items():
+        rules = np.array(states, np.int32).reshape(-1, columns)
         bases = state_symbols(substates)[rules]
         # The self loops that every substate has stand for "no unary rule".
-        kept = (bases[:, 0] != bases[:, 1]) | (size == 5)
+        kept = (bases[:, PARENT] != bases[:, CHILD]) | (columns == 3)
         # Blocks are dense, so a few short lines could otherwise ask for any amount of memory.
         starts = np.flatnonzero(np.diff(bases, axis=0, prepend=-1).any(axis=1))
         shapes = substates[np.unique(bases[starts], axis=0)]

@@ -15,10 +15,10 @@ from torchcky.formats.berkeley.splits import write_splits
 from torchcky.formats.remarks import respell
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.grammar import HELPER
-from torchcky.grammar.latent.blocks import state_offsets, state_symbols, states_at
-from torchcky.grammar.latent.model import LatentGrammar, Refinement
+from torchcky.grammar.latent.blocks import Refinement, state_offsets, state_symbols, states_at
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import NO_ENTRY, Lexicon
-from torchcky.grammar.signatures import SCHEMES
+from torchcky.grammar.signatures import classes_of
 
 _log = logging.getLogger("torchcky")
 
@@ -114,9 +114,11 @@ def _word_scores(lexicon: Lexicon) -> dict[str, Floats]:
     classes: dict[str, list[Floats]] = {}
     for word in words:
         for initial in (False, True):
-            own = [name for name in SCHEMES[lexicon.unknown](word, initial, index) if name in index]
-            for signature in {SCHEMES["berkeley"](word, initial, index)[0], "UNK"} if own else ():
-                classes.setdefault(signature, []).append(scores[own[0]])
+            names = classes_of(lexicon.unknown, word, initial, index)
+            own = next((name for name in names if name in index), "")
+            signature, *_ = classes_of("berkeley", word, initial, index)
+            for name in {signature, "UNK"} if own else ():
+                classes.setdefault(name, []).append(scores[own])
     return words | {name: np.mean(classes[name], axis=0) for name in sorted(classes)}
 
 

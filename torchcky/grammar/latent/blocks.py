@@ -1,11 +1,44 @@
-"""Where states and the blocks of base rules lie in the flat arrays of a `Refinement`.
+"""A refinement of base symbols into states, and where its rules lie in its flat arrays.
 
 Throughout, `rules` is [rule, 3] or [rule, 2] in base symbols and `substates` is [symbol].
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
+from torchcky.grammar.lexicon import Lexicon
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """One way to split the base symbols. States are numbered by symbol and then by substate."""
+
+    substates: Integers
+    """[symbol]: how many each has. The start symbol has one."""
+    splits: Integers
+    """[level, state]: the substate that a state falls in after `level` cycles of splitting.
+
+    The first row is all zeros, and the last holds each state's own substate.
+    """
+    binary_blocks: Floats
+    """Float32 probabilities: a block [parent, left, right] for each base rule, end to end."""
+    unary_blocks: Floats
+    """Float32 probabilities: a block [parent, child] for each base rule, end to end."""
+    lexicon: Lexicon
+    """Its tags are states."""
+
+    @cached_property
+    def binary_places(self) -> Integers:
+        """Where `binary_blocks` may be other than 0, ascending."""
+        return np.flatnonzero(self.binary_blocks)
+
+    def knowing_places(self, places: Integers) -> "Refinement":
+        """Spares `binary_places` its scan, which is a good part of a short run."""
+        vars(self)["binary_places"] = places
+        return self
 
 
 def state_offsets(substates: Integers) -> Integers:

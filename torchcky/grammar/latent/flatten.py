@@ -10,15 +10,21 @@ from dataclasses import replace
 import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers
-from torchcky.grammar.grammar import HELPER, Grammar
-from torchcky.grammar.latent.blocks import block_offsets, state_offsets, state_symbols, states_at
-from torchcky.grammar.latent.model import LatentGrammar, Refinement
+from torchcky.grammar.grammar import CHILD, HELPER, LEFT, PARENT, Grammar
+from torchcky.grammar.latent.blocks import (
+    Refinement,
+    block_offsets,
+    state_offsets,
+    state_symbols,
+    states_at,
+)
+from torchcky.grammar.latent.model import LatentGrammar
 
 
 def _is_plain(model: LatentGrammar, member: Refinement) -> Booleans:
     """[symbol]: whether it can cover a span without a unary rule."""
     plain = np.zeros(len(model.symbols), bool)
-    plain[model.binary[:, 0]] = True
+    plain[model.binary[:, PARENT]] = True
     plain[state_symbols(member.substates)[member.lexicon.tags]] = True
     return plain
 
@@ -31,7 +37,7 @@ def flat_places(model: LatentGrammar, member: int = 0) -> tuple[Integers, Intege
     """
     refinement = model.members[member]
     sizes = np.diff(block_offsets(model.unary, refinement.substates))
-    usable = np.repeat(_is_plain(model, refinement)[model.unary[:, 1]], sizes)
+    usable = np.repeat(_is_plain(model, refinement)[model.unary[:, CHILD]], sizes)
     return (
         np.flatnonzero(refinement.binary_blocks),
         np.flatnonzero(usable & (refinement.unary_blocks > 0)),
@@ -60,17 +66,17 @@ def flatten(model: LatentGrammar, member: int = 0) -> Grammar:
     unary = states_at(model.unary, substates, unary_places)
     plain = _is_plain(model, refinement)
     over_unary, either = np.arange(len(owners)), np.arange(len(owners))
-    for state in np.unique(unary[:, 0]).tolist():
+    for state in np.unique(unary[:, PARENT]).tolist():
         if plain[owners[state]]:
             over_unary[state] = over = add_symbol(f"{names[state]}^unary", labels[state])
             either[state] = add_symbol(f"{names[state]}^any", HELPER, state, over)
-    binary[:, 1:] = either[binary[:, 1:]]
-    unary[:, 0] = over_unary[unary[:, 0]]
+    binary[:, LEFT:] = either[binary[:, LEFT:]]
+    unary[:, PARENT] = over_unary[unary[:, PARENT]]
 
     bounds = np.searchsorted(unary_places, block_offsets(model.unary, substates))
     links: dict[tuple[int, int], int] = {}
     for rule, path in enumerate(model.unary_paths):
-        child = model.unary[rule, 1]
+        child = model.unary[rule, CHILD]
         feet = list(range(firsts[child], firsts[child + 1]))
         for symbol in reversed(path):
             for foot in feet:
@@ -78,7 +84,7 @@ def flatten(model: LatentGrammar, member: int = 0) -> Grammar:
                     name = f"{model.symbols[symbol]}^over^{names[foot]}"
                     links[symbol, foot] = add_symbol(name, model.labels[symbol], foot)
             feet = [links[symbol, foot] for foot in feet]
-        children = unary[bounds[rule] : bounds[rule + 1], 1]
+        children = unary[bounds[rule] : bounds[rule + 1], CHILD]
         children[:] = np.array(feet)[children - firsts[child]]
 
     unary_weights = np.log(refinement.unary_blocks[unary_places], dtype=np.float64)

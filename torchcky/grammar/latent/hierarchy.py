@@ -8,11 +8,12 @@ import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Integers, group_by, sums_by
 from torchcky.grammar.closure import close_unaries
-from torchcky.grammar.grammar import HELPER, Grammar, phrasal_symbols
-from torchcky.grammar.latent.blocks import state_offsets
+from torchcky.grammar.frequencies import child_links
+from torchcky.grammar.grammar import CHILD, HELPER, LEFT, PARENT, RIGHT, Grammar, phrasal_symbols
+from torchcky.grammar.latent.blocks import Refinement, state_offsets
 from torchcky.grammar.latent.flatten import flatten
-from torchcky.grammar.latent.model import LatentGrammar, Refinement
-from torchcky.grammar.latent.projection import Level, entries_at, expected_counts, project
+from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.grammar.latent.projection import Level, all_rules, member_level, project, state_counts
 from torchcky.grammar.lexicon import Lexicon
 
 
@@ -33,15 +34,20 @@ class Hierarchy:
     members: int
 
     @cached_property
+    def is_binary(self) -> Booleans:
+        """[rule]"""
+        return self.rules[:, RIGHT] >= 0
+
+    @cached_property
     def phrasal(self) -> Booleans:
         """[symbol]: whether it can span several words."""
-        binary = self.rules[:, 2] >= 0
+        binary = self.is_binary
         return phrasal_symbols(len(self.labels), self.rules[binary], self.rules[~binary])
 
     @cached_property
     def _cubic_rules(self) -> int:
         """How many binary rules have two phrasal children."""
-        return int(self.phrasal[self.rules[self.rules[:, 2] >= 0, 1:]].all(axis=1).sum())
+        return int(self.phrasal[self.rules[self.is_binary, LEFT:]].all(axis=1).sum())
 
     def most_edges(self, length: int) -> int:
         """A bound on the anchored rules, and so on the items, of a sentence with no pruning."""
@@ -51,9 +57,8 @@ class Hierarchy:
     def unsplit_grammar(self) -> Grammar:
         """The first level as a plain grammar, in which symbols are named by their numbers."""
         level, count = self.levels[0], len(self.labels)
-        fine, binary = level.lexicon, self.rules[:, 2] >= 0
-        entries, items = fine.items_of(np.arange(len(fine.words)))
-        tags = fine.item_tags[items]
+        fine, binary = level.lexicon, self.is_binary
+        entries, tags = fine.item_entries, fine.item_tags
         scores = np.exp(fine.weights) * level.tag_weights[tags]
         keys, owners = np.unique(entries * count + level.tag_states[tags], return_inverse=True)
         with np.errstate(divide="ignore"):
@@ -65,25 +70,8 @@ class Hierarchy:
         splits = np.zeros((1, count), np.int32)
         member = Refinement(level.substates, splits, blocks[binary], blocks[~binary], lexicon)
         names, paths = tuple(map(str, range(count))), self.paths[np.count_nonzero(binary) :]
-        rules = self.rules[binary], self.rules[~binary, :2]
+        rules = self.rules[binary], self.rules[~binary, :RIGHT]
         return flatten(LatentGrammar(names, self.labels, self.start, *rules, paths, (member,)))
-
-
-def all_rules(binary: Integers, unary: Integers) -> Integers:
-    """[rule, 3], as in `Hierarchy.rules`."""
-    padded = np.pad(unary, ((0, 0), (0, 1)), constant_values=-1)
-    return np.concatenate([binary, padded]).astype(np.int32)
-
-
-def member_level(model: LatentGrammar, member: Refinement, floor: float = 0.0) -> Level:
-    """A member's rules with a probability over `floor`."""
-    rules, lexicon = all_rules(model.binary, model.unary), member.lexicon
-    binary, unary = member.binary_blocks, member.unary_blocks
-    places = np.append(member.binary_places, len(binary) + np.arange(len(unary)))
-    probabilities = np.append(binary.take(member.binary_places), unary)
-    kept = probabilities > floor
-    entries = entries_at(member.substates, rules, places[kept], probabilities[kept])
-    return Level(member.substates, *entries, lexicon, lexicon.tags, np.ones(len(lexicon.tags)))
 
 
 def latent_hierarchy(
@@ -95,15 +83,13 @@ def latent_hierarchy(
     between.
     """
     rules = all_rules(model.binary, model.unary)
-    members = [member_level(model, member, floor) for member in model.members]
-    counts = expected_counts(members[0], rules, model.start)
+    members = [member_level(rules, member, floor) for member in model.members]
+    counts = state_counts(members[0], rules, model.start)
     level, splits, levels = members[0], model.members[0].splits, members.copy()
     for depth in reversed((0, *depths)):
         level, states = project(level, rules, counts, splits[depth])
-        counts, splits = (
-            sums_by(states, counts),
-            splits[:, np.unique(states, return_index=True)[1]],
-        )
+        _, firsts = np.unique(states, return_index=True)
+        counts, splits = sums_by(states, counts), splits[:, firsts]
         levels.insert(0, level.without_rules_under(coarse_floor if depth else 0))
     paths = ((),) * len(model.binary) + model.unary_paths
     return Hierarchy(model.labels, model.start, rules, paths, tuple(levels), len(members))
@@ -114,17 +100,16 @@ def _base_symbols(grammar: Grammar) -> Integers:
 
     The start symbol and the tags are kept apart from others of their label.
     """
-    owners = grammar.label_indices.copy()
-    links = np.concatenate([grammar.binary[:, :2], grammar.binary[:, ::2], grammar.unary])
-    while len(links := links[owners[links[:, 1]] < 0]):
-        ready = links[owners[links[:, 0]] >= 0]
+    owners, links = grammar.label_indices.copy(), child_links(grammar)
+    while len(links := links[owners[links[:, CHILD]] < 0]):
+        ready = links[owners[links[:, PARENT]] >= 0]
         if not len(ready):
             break
-        np.maximum.at(owners, ready[:, 1], owners[ready[:, 0]])
-    kinds = (grammar.label_indices < 0).astype(np.int64)
-    kinds[grammar.lexicon.tags] += 2
-    kinds[grammar.start] = 4
-    return np.unique(5 * owners.astype(np.int64) + kinds, return_inverse=True)[1]
+        np.maximum.at(owners, ready[:, CHILD], owners[ready[:, PARENT]])
+    symbols = np.arange(len(owners))
+    is_start = symbols == grammar.start
+    traits = owners, is_start, np.isin(symbols, grammar.lexicon.tags), grammar.label_indices < 0
+    return np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1].ravel()
 
 
 def markovised_hierarchy(grammar: Grammar) -> Hierarchy:
@@ -143,13 +128,14 @@ def markovised_hierarchy(grammar: Grammar) -> Hierarchy:
     binary = np.stack(np.unravel_index(keys, shape), axis=1)
     chains = close_unaries(grammar, "viterbi")
     ends = np.stack([chains.parents, chains.children], axis=1)
-    numbers: dict[tuple[int, ...], int] = {}
+    numbers: dict[tuple[int, int, tuple[int, ...]], int] = {}
     unary_owners = []
     for chain, (parent, child) in enumerate(bases[ends].tolist()):
         path = chains.path_symbols[chains.path_offsets[chain] : chains.path_offsets[chain + 1]]
-        shown = [base for base in bases[path].tolist() if labels[base] != HELPER]
-        unary_owners.append(len(binary) + numbers.setdefault((parent, child, *shown), len(numbers)))
-    rules = all_rules(binary, np.array([key[:2] for key in numbers], np.int32).reshape(-1, 2))
+        shown = tuple(base for base in bases[path].tolist() if labels[base] != HELPER)
+        unary_owners.append(len(binary) + numbers.setdefault((parent, child, shown), len(numbers)))
+    unary = np.array([(parent, child) for parent, child, _ in numbers], np.int32)
+    rules = all_rules(binary, unary.reshape(-1, 2))
 
     own = Level(
         substates,
@@ -161,6 +147,6 @@ def markovised_hierarchy(grammar: Grammar) -> Hierarchy:
         np.ones(len(grammar.lexicon.tags)),
     )
     start = int(bases[grammar.start])
-    unsplit, _ = project(own, rules, expected_counts(own, rules, start), np.zeros_like(states))
-    paths = ((),) * len(binary) + tuple(key[2:] for key in numbers)
+    unsplit, _ = project(own, rules, state_counts(own, rules, start), np.zeros_like(states))
+    paths = ((),) * len(binary) + tuple(shown for _, _, shown in numbers)
     return Hierarchy(tuple(labels), start, rules, paths, (unsplit, own), 1)

@@ -1,43 +1,16 @@
 """A grammar whose symbols are split into latent substates, or a product of several such."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from torchcky.errors import InputError
-from torchcky.grammar.arrays import Floats, Integers
-from torchcky.grammar.lexicon import Lexicon
-
-
-@dataclass(frozen=True, eq=False)
-class Refinement:
-    """One way to split the base symbols. States are numbered by symbol and then by substate."""
-
-    substates: Integers
-    """[symbol]: how many each has. The start symbol has one."""
-    splits: Integers
-    """[level, state]: the substate that a state falls in after `level` cycles of splitting.
-
-    The first row is all zeros, and the last holds each state's own substate.
-    """
-    binary_blocks: Floats
-    """Float32 probabilities: a block [parent, left, right] for each base rule, end to end."""
-    unary_blocks: Floats
-    """Float32 probabilities: a block [parent, child] for each base rule, end to end."""
-    lexicon: Lexicon
-    """Its tags are states."""
-
-    @cached_property
-    def binary_places(self) -> Integers:
-        """Where `binary_blocks` may be other than 0, ascending."""
-        return np.flatnonzero(self.binary_blocks)
-
-    def knowing_places(self, places: Integers) -> "Refinement":
-        """Spares `binary_places` its scan, which is a good part of a short run."""
-        vars(self)["binary_places"] = places
-        return self
+from torchcky.grammar.arrays import Integers
+from torchcky.grammar.grammar import PARENT
+from torchcky.grammar.latent.blocks import Refinement
+from torchcky.grammar.latent.start import with_merged_state
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +37,26 @@ class LatentGrammar:
         """A symbol with substates starts in each as often as the grammar's trees have it."""
         if name not in self.symbols:
             raise InputError(f"the start symbol {name!r} is not in the grammar")
-        start = self.symbols.index(name)
-        if all(member.substates[start] == 1 for member in self.members):
-            return replace(self, start=start)
-        from torchcky.grammar.latent.start import with_merged_start
+        symbol, start = self.symbols.index(name), len(self.symbols)
+        if all(member.substates[symbol] == 1 for member in self.members):
+            return replace(self, start=symbol)
 
-        return with_merged_start(self, start)
+        def extended(table: Integers) -> Integers:
+            copies = table[table[:, PARENT] == symbol]
+            copies[:, PARENT] = start
+            return np.concatenate([table, copies])
+
+        paths = compress(self.unary_paths, self.unary[:, PARENT] == symbol)
+        return replace(
+            self,
+            symbols=(*self.symbols, f"{name}^start"),
+            labels=(*self.labels, self.labels[symbol]),
+            start=start,
+            binary=extended(self.binary),
+            unary=extended(self.unary),
+            unary_paths=(*self.unary_paths, *paths),
+            members=tuple(
+                with_merged_state(member, self.binary, self.unary, self.start, symbol)
+                for member in self.members
+            ),
+        )

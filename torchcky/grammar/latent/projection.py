@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, offsets_of, sums_by
-from torchcky.grammar.latent.blocks import block_offsets, state_offsets, state_symbols
+from torchcky.grammar.frequencies import expected_counts
+from torchcky.grammar.grammar import LEFT, PARENT, RIGHT
+from torchcky.grammar.latent.blocks import Refinement, block_offsets, state_offsets, state_symbols
 from torchcky.grammar.lexicon import Lexicon
 
-_ROUNDS = 30
+_DEPTH = 29
 _UNREACHED = 1e-30
 
 
@@ -52,13 +54,29 @@ class Level:
         return offsets_of(sizes)
 
 
+def all_rules(binary: Integers, unary: Integers) -> Integers:
+    """[rule, 3]: the binary rules, and then the unary ones with -1 as their right child."""
+    padded = np.pad(unary, ((0, 0), (0, 1)), constant_values=-1)
+    return np.concatenate([binary, padded]).astype(np.int32)
+
+
+def member_level(rules: Integers, member: Refinement, floor: float = 0.0) -> Level:
+    """A member's rules with a probability over `floor`. `rules` is as `all_rules` gives it."""
+    binary, unary, lexicon = member.binary_blocks, member.unary_blocks, member.lexicon
+    places = np.append(member.binary_places, len(binary) + np.arange(len(unary)))
+    probabilities = np.append(binary.take(member.binary_places), unary)
+    kept = probabilities > floor
+    entries = _entries_at(member.substates, rules, places[kept], probabilities[kept])
+    return Level(member.substates, *entries, lexicon, lexicon.tags, np.ones(len(lexicon.tags)))
+
+
 def _states(level: Level, rules: Integers) -> Integers:
     """[3, entry]. An absent right child is the state after the last."""
     return state_offsets(level.substates)[rules.T].take(level.rules, axis=1) + level.parts
 
 
-def expected_counts(level: Level, rules: Integers, start: int) -> Floats:
-    """[state]: how often a tree holds each. `rules` is [rule, 3], with -1 for no right child."""
+def state_counts(level: Level, rules: Integers, start: int) -> Floats:
+    """[state]: how often a tree holds each."""
     size = int(level.substates.sum()) + 1
     parents, lefts, rights = _states(level, rules)
     # Weights need not be probabilities, and counts must stay finite all the same.
@@ -69,15 +87,12 @@ def expected_counts(level: Level, rules: Integers, start: int) -> Floats:
         merged = sums_by(links, weights)
         links = np.flatnonzero(merged)
         weights = merged[links]
+    root = int(state_offsets(level.substates)[start])
     above, below = np.divmod(links, size)
-    root, counts = np.zeros(size), np.zeros(size)
-    root[state_offsets(level.substates)[start]] = 1
-    for _ in range(_ROUNDS):
-        counts = root + sums_by(below, counts.take(above) * weights, size)
-    return counts[:-1] + _UNREACHED
+    return expected_counts(size, root, above, below, weights, _DEPTH)[:-1] + _UNREACHED
 
 
-def entries_at(
+def _entries_at(
     substates: Integers, rules: Integers, places: Integers, probabilities: Floats
 ) -> tuple[Integers, Integers, Floats]:
     """A `Level`'s rules, parts and probabilities, from ascending places in dense blocks."""
@@ -85,8 +100,8 @@ def entries_at(
     offsets = block_offsets(rules, sizes)
     counts = np.diff(np.searchsorted(places, offsets))
     places = (places - offsets[:-1].repeat(counts)).astype(np.int32)
-    rest, right = np.divmod(places, sizes[rules[:, 2]].repeat(counts))
-    parent, left = np.divmod(rest, sizes[rules[:, 1]].repeat(counts))
+    rest, right = np.divmod(places, sizes[rules[:, RIGHT]].repeat(counts))
+    parent, left = np.divmod(rest, sizes[rules[:, LEFT]].repeat(counts))
     owners = np.arange(len(rules), dtype=np.int32).repeat(counts)
     return owners, np.stack([parent, left, right]), probabilities.astype(np.float32, copy=False)
 
@@ -107,8 +122,8 @@ def project(
     _, lefts, rights = sizes[rules.T].take(level.rules, axis=1)
     places = block_offsets(rules, sizes).take(level.rules)
     places += (parent * lefts + left) * rights + right
-    blocks = sums_by(places, level.probabilities * shares.take(states[0]))
+    blocks = sums_by(places, level.probabilities * shares.take(states[PARENT]))
     places = np.flatnonzero(blocks > 0)
-    entries = entries_at(substates, rules, places, blocks.take(places))
+    entries = _entries_at(substates, rules, places, blocks.take(places))
     tags, weights = coarse[level.tag_states], level.tag_weights * shares[level.tag_states]
     return Level(substates, *entries, level.lexicon, tags, weights), coarse

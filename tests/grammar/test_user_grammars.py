@@ -7,8 +7,8 @@ from itertools import permutations
 import pytest
 
 from tests.cli.commands import OWLS
-from tests.formats import enumeration
 from tests.formats.models import LECTURE, grammar_of, parse
+from tests.grammar import enumeration
 from torchcky.errors import InputError
 from torchcky.formats.loading import load_model
 

@@ -8,8 +8,7 @@ import click
 
 from torchcky.cli import options
 from torchcky.cli.progress import Reporter
-from torchcky.corpus.job import Job
-from torchcky.corpus.records import FORMATS
+from torchcky.corpus.job import FORMATS, Job
 from torchcky.search.settings import BOUNDS, DECODERS, SEARCHES, Settings
 
 _COUNT = click.IntRange(1, 2**31 - 1)
@@ -122,9 +121,17 @@ def command(
         raise click.UsageError("--tagged input is already tokenised: leave out --tokenize")
     from torchcky.corpus.run import Places, parse_corpus
 
-    job = Job(Settings(**settings), format, unlabelled_root, tokenize, tagged, encoding)
+    job = Job(
+        settings=Settings(**settings),
+        format=format,
+        unlabelled_root=unlabelled_root,
+        tokenize=tokenize,
+        tagged=tagged,
+        encoding=encoding,
+    )
+    places = Places(input=source, grammar=grammar, output=output, scheduler=scheduler)
     with closing(Reporter(source, output, job)) as reporter:
-        statuses = parse_corpus(Places(source, grammar, output, scheduler), job, resume, reporter)
+        statuses = parse_corpus(places, job, resume, reporter)
     reporter.summarise(statuses)
     if strict and statuses.total() > statuses["ok"] + statuses["empty"]:
         raise click.exceptions.Exit(1)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchcky.corpus.prefetch import Prefetch
-from torchcky.corpus.records import Layout
 from torchcky.corpus.windows import MAX_SENTENCE, Window
 from torchcky.search.request import Request
 from torchcky.search.settings import Settings
@@ -16,8 +15,10 @@ if TYPE_CHECKING:
     from torchcky.formats.loading import Model
     from torchcky.search.results import Parse
 
+FORMATS = ("ptb", "jsonl", "tagged")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """Everything but the model and the input that decides what a run writes."""
 
@@ -50,14 +51,12 @@ class Answerer:
     """A job in three stages, which may work on different windows at once."""
 
     def __init__(self, model: "Model", job: Job) -> None:
+        from torchcky.corpus.records import Printer
         from torchcky.search.engine import Engine
 
-        settings = job.settings
         self._job = job
-        self._engine = Engine(model, settings)
-        self._layout = Layout(
-            job.format, job.unlabelled_root, settings.inside, settings.count, bool(settings.kbest)
-        )
+        self._engine = Engine(model, job.settings)
+        self._printer = Printer(job.format, job.unlabelled_root, job.settings)
         self.backend = f"{self._engine.backend_name} on {self._engine.device}"
         self.grammar_warnings = tuple(self._engine.warnings)
 
@@ -78,16 +77,22 @@ class Answerer:
             zip(window.lines, parses, strict=True), window.first_line
         ):
             if line is None:
-                texts.append(self._layout.render_unread(number))
+                texts.append(self._printer.render_unread(number))
                 statuses.append("too_long")
                 warnings.append((number, f"not parsed: it has over {MAX_SENTENCE:,} characters"))
                 continue
-            texts.append(self._layout.render(number, parse))
+            texts.append(self._printer.render(number, parse))
             statuses.append(parse.status)
             if parse.warnings:
                 warnings += [(number, warning) for warning in parse.warnings]
         data = "\n".join([*texts, ""]).encode(errors="replace")
-        return window, Answers(data, statuses, warnings, self.grammar_warnings, self.backend)
+        return window, Answers(
+            data=data,
+            statuses=statuses,
+            warnings=warnings,
+            grammar_warnings=self.grammar_warnings,
+            backend=self.backend,
+        )
 
     def answer(self, windows: Iterable[Window]) -> Generator[tuple[Window, Answers], None, None]:
         """Given a second core or a GPU, one window is read and one written while one is parsed."""

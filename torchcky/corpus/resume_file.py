@@ -90,7 +90,7 @@ def what_changed(saved: Progress, wanted: Progress) -> str | None:
     if saved.input and wanted.input and saved.input != wanted.input:
         return "the input has changed"
     # An option that is newer than the resume file had its default.
-    before = options_of(Job(Settings())) | saved.options
+    before = options_of(Job(settings=Settings())) | saved.options
     for name, value in wanted.options.items():
         # A run that ran out of memory could never be finished if its budget had to stay.
         if before[name] != value and name != "max_memory":

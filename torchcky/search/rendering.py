@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,10 @@ from torchcky.trees.tree import Tree
 UNTAGGED = "X"
 """The label over a word that the grammar cannot tag."""
 
+Notation = Literal["brackets", "unlabelled", "tagged"]
+"""How a tree is printed: `(ROOT (S ...))`, `( (S ...) )` or `word/TAG` items."""
+
+_ROOT_OPENINGS = tuple(f"({label} (" for label in ROOT_LABELS)
 _SPACE, _CLOSE, _PERCENT, _LETTER_S = b" )%s"
 
 
@@ -97,6 +102,25 @@ class Labelling:
         template = _template(nodes, *self._openings).tobytes().decode(errors="surrogatepass")
         text: str = template % escape_all(tokens)
         return text
+
+    def unlabelled(self, nodes: Integers, tokens: Sequence[str]) -> str:
+        """Brackets under a bare pair, which stands in for a root that opens with a constituent."""
+        text = self.brackets(nodes, tokens)
+        if text.startswith(_ROOT_OPENINGS):
+            return f"({text[text.index(' ') : -1]} )"
+        return f"( {text} )"
+
+    @cached_property
+    def _tag_suffixes(self) -> list[str]:
+        return ["/" + (label and escape(label).rstrip()) for label in self.labels]
+
+    def tagged(self, nodes: Integers, tokens: Sequence[str]) -> str:
+        """Only where some word has no tag to itself is it worth building the tree."""
+        suffixes = [self._tag_suffixes[symbol] for symbol, arity in nodes.tolist() if not arity]
+        if "/" + HELPER in suffixes:
+            pairs = self.tree(nodes, tokens).tagged()
+            suffixes = [self._tag_suffixes[self._symbol_of[tag]] for _, tag in pairs]
+        return " ".join(map(str.__add__, tokens, suffixes))
 
     @cached_property
     def _symbol_of(self) -> dict[str, int]:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from torchcky.backends.protocol import Derivation
-from torchcky.search.rendering import Labelling
+from torchcky.search.rendering import Labelling, Notation
 from torchcky.trees.tree import Tree
 
 Status = Literal["ok", "coarse", "partial", "too_long", "empty"]
@@ -76,9 +76,13 @@ class Parse:
         return f"<Parse {self.status}, logprob {score}: {self.brackets}>"
 
 
-def ranked_brackets(parse: Parse) -> list[tuple[str, float]]:
+def printed(parse: Parse, notation: Notation) -> str:
+    """`parse.tree` as text, without building it."""
+    text: str = getattr(parse._labelling, notation)(parse._answer.best.nodes, parse.tokens)
+    return text
+
+
+def printed_kbest(parse: Parse, notation: Notation) -> list[tuple[str, float]]:
     """`parse.kbest` as text, without building the trees."""
-    return [
-        (parse._labelling.brackets(tree.nodes, parse.tokens), tree.score)
-        for tree in parse._answer.ranked or ()
-    ]
+    render = getattr(parse._labelling, notation)
+    return [(render(tree.nodes, parse.tokens), tree.score) for tree in parse._answer.ranked or ()]

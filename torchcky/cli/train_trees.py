@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from torchcky.files.writing import is_stream, refuse_overwrite
-from torchcky.formats.loading import Model, output_files, save_model
+from torchcky.formats.kinds import Model
+from torchcky.formats.saving import output_files, save_model
 from torchcky.train.treebanks import Treebanks
 
 

@@ -1,0 +1,23 @@
+"""Reading lines that are already tokenised."""
+
+import re
+
+NO_BREAK_SPACES = "\xa0\u2007\u202f"
+
+_WORD = re.compile(rf"\S+(?:(?<=\d)[{NO_BREAK_SPACES}](?=\d)\S+)*")
+
+
+def split_words(line: str) -> list[str]:
+    """Cuts at white space, but not at the no-break space within a number such as "10 000"."""
+    return line.split() if line.isascii() else _WORD.findall(line)
+
+
+def split_tagged(line: str) -> tuple[list[str], list[str | None]]:
+    """The words and tags of `word/TAG` items. An item with no such parts is an untagged word."""
+    words: list[str] = []
+    tags: list[str | None] = []
+    for item in split_words(line):
+        word, _, tag = item.rpartition("/")
+        words.append(word if word and tag else item)
+        tags.append(tag if word and tag else None)
+    return words, tags

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from dataclasses import fields
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from torchcky.cli.main import group
 from torchcky.search.settings import Settings
 
 MADE_BY_THE_PACKAGE = ("Parse", "Parser", "TreeDistribution")
+# Members of a `TreeDistribution`, or of the class that a stand-in copies.
+DOCUMENTED_ELSEWHERE = re.compile(r"torchcky\.(\w+PCFG|SpanCRF|(nltk|spacy|benepar)\.\w+)\.")
 
 
 def signature(function):
@@ -72,3 +75,20 @@ def test_the_public_surface_is_the_pinned_one(tmp_path):
     assert (
         surface(tmp_path) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
     )
+
+
+def test_the_reference_lists_every_python_name_with_its_signature(tmp_path):
+    page = (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8")
+    spans = set(re.findall(r"`([^`]+)`", page))
+    rows = re.findall(r"^\| (`.*?`) \|", page, re.MULTILINE)
+    listed = {name for row in rows for name in re.findall(r"`([^`]+)`", row)}
+    offered = {
+        re.sub(r"^torchcky\.|(?<=\()self,? ?", "", name)
+        for name in surface(tmp_path)
+        if name.startswith("torchcky.") and not DOCUMENTED_ELSEWHERE.match(name)
+    }
+    assert offered <= spans
+    distribution = torchcky.SpanCRF(torch.zeros(1, 1, 1))
+    for name in listed - offered:
+        assert name.removeprefix("TreeDistribution.") in vars(distribution), name
+    assert {field.name for field in fields(Settings)} <= spans

@@ -30,7 +30,8 @@ def command(
 
     GRAMMAR is a checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix.
     """
-    from torchcky.formats.loading import load_model, model_files, output_files, save_model
+    from torchcky.formats.loading import load_model, model_files
+    from torchcky.formats.saving import output_files, save_model
 
     for file in output_files(output, format):
         refuse_overwrite(file, model_files(grammar))

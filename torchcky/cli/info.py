@@ -13,7 +13,7 @@ from torchcky.cli import options
 from torchcky.files.writing import print_lines
 
 if TYPE_CHECKING:
-    from torchcky.formats.loading import Model
+    from torchcky.formats.kinds import Model
 
 _LABELS_SHOWN = 100
 _NAME_WIDTH = 16

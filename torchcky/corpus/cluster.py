@@ -46,7 +46,7 @@ class _Model(WorkerPlugin):
         return answerer.write(parsed)[1]
 
     def _load(self) -> Answerer:
-        from torchcky.formats.loading import model_from_bytes
+        from torchcky.formats.kinds import model_from_bytes
 
         if self._version != __version__:
             raise InputError(f"a worker has torchcky {__version__}, and not {self._version}")

@@ -16,7 +16,8 @@ from pathlib import Path
 import click
 import numpy as np
 
-from torchcky.formats.loading import load_model, save_model
+from torchcky.formats.loading import load_model
+from torchcky.formats.saving import save_model
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.latent.model import LatentGrammar, Refinement
 from torchcky.train.treebanks import Treebanks

@@ -23,8 +23,9 @@ from torchcky.distributions.grammar.distribution import GrammarDistribution
 from torchcky.distributions.grammar.recurrence import Machinery, SparseRecurrence
 from torchcky.distributions.grammar.rules import SparseRules, indices
 from torchcky.distributions.grammar.weights import Trainable
-from torchcky.formats.loading import load_model, save_model
+from torchcky.formats.loading import load_model
 from torchcky.formats.nltk_objects import from_nltk
+from torchcky.formats.saving import save_model
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar

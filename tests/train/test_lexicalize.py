@@ -5,7 +5,8 @@ from tests.cli.commands import saved, torchcky
 from tests.formats.models import parse
 from tests.train.test_counts import TREEBANK, trees_of
 from torchcky.errors import InputError
-from torchcky.formats.loading import load_model, model_from_bytes, model_to_bytes
+from torchcky.formats.kinds import model_from_bytes, model_to_bytes
+from torchcky.formats.loading import load_model
 from torchcky.grammar.checks import grammar_warnings, is_normalised
 from torchcky.grammar.cycles import cyclic_components
 from torchcky.train import lexicalize

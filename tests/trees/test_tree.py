@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.trees.random_trees import random_tree
 from torchcky.errors import InputError
-from torchcky.trees.binarise import binarise, output_label, unbinarise
+from torchcky.trees.binarise import HELPER_MARK, binarise, output_label
 from torchcky.trees.normalise import normalise
 from torchcky.trees.scoring.brackets import corpus_f1
 from torchcky.trees.tree import Tree, preorder
@@ -75,6 +75,16 @@ def test_equality_sees_labels_words_and_shape():
 def test_from_string_wants_one_tree(text):
     with pytest.raises(InputError, match="expected one tree"):
         Tree.from_string(text)
+
+
+def unbinarise(tree):
+    """Only the first child can be a helper."""
+    if isinstance(tree, str):
+        return tree
+    children = list(tree.children)
+    while children and getattr(children[0], "label", "").startswith(HELPER_MARK):
+        children[:1] = children[0].children
+    return Tree(output_label(tree.label), map(unbinarise, children))
 
 
 def test_a_node_with_3000_children_meets_no_recursion_limit():

@@ -64,7 +64,7 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
     metavar="NATS",
     type=click.FloatRange(min=0, min_open=True),
     callback=_finite,
-    help="How far below a cell's best item a beam reaches.",
+    help="How far below the best item that ends at the same word a beam reaches.",
 )
 @click.option(
     "--bound",

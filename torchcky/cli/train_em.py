@@ -13,7 +13,8 @@ from torchcky.backends.protocol import Resources
 from torchcky.errors import InputError
 from torchcky.files.reading import name_of, read_lines, unless_utf8
 from torchcky.files.writing import refuse_overwrite
-from torchcky.formats.loading import load_model, model_files, output_files, save_model
+from torchcky.formats.loading import load_model, model_files
+from torchcky.formats.saving import output_files, save_model
 from torchcky.search.settings import Settings
 from torchcky.train.em import (
     Pass,

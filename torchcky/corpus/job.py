@@ -12,7 +12,7 @@ from torchcky.search.settings import Settings
 from torchcky.text.tokens import split_tagged, tokenize
 
 if TYPE_CHECKING:
-    from torchcky.formats.loading import Model
+    from torchcky.formats.kinds import Model
     from torchcky.search.results import Parse
 
 FORMATS = ("ptb", "jsonl", "tagged")

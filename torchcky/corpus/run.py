@@ -15,7 +15,8 @@ from torchcky.corpus.windows import WINDOW_LINES, Input, Window
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_standard_stream, name_of, unless_utf8
 from torchcky.files.writing import is_stream, refuse_overwrite
-from torchcky.formats.loading import Model, load_model, model_files, model_to_bytes
+from torchcky.formats.kinds import Model, model_to_bytes
+from torchcky.formats.loading import load_model, model_files
 
 
 class Places(NamedTuple):

@@ -11,13 +11,11 @@ from torchcky.formats import bubs
 from torchcky.formats.berkeley.names import dump_files, is_dump
 from torchcky.formats.berkeley.reading import read_dump
 from torchcky.formats.container import Container, is_container
-from torchcky.formats.kinds import Model, model_from_bytes, model_to_bytes, unpack_model
+from torchcky.formats.kinds import Model, unpack_model
 from torchcky.formats.nltk_text import read_nltk
-from torchcky.formats.saving import FilePath, output_files, save_model
+from torchcky.formats.saving import FilePath
 from torchcky.grammar.checks import refuse_divergence
 from torchcky.grammar.grammar import Grammar
-
-__all__ = ["Model", "model_from_bytes", "model_to_bytes", "output_files", "save_model"]
 
 MOST_CHECKPOINT_BYTES = 1 << 31
 

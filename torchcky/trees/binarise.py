@@ -5,7 +5,6 @@ such an NP, of which the last are DT and JJ. Where a label itself holds one of `
 character is percent-encoded, so every symbol reads back in one way.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
 from urllib.parse import unquote
 
@@ -70,22 +69,3 @@ def _factor(
         helper = "|".join([HELPER_MARK + symbol, *names[start:end]])
         left = Tree(helper, (left, children[end - 1]))
     return [left, children[-1]]
-
-
-def unbinarise(tree: Tree) -> Tree:
-    """The tree that `binarise` was given, at any orders."""
-    root = Tree(output_label(tree.label), ())
-    stack: list[tuple[Iterator[Tree | str], Tree]] = [(iter(tree.children), root)]
-    while stack:
-        remaining, parent = stack[-1]
-        child = next(remaining, None)
-        if child is None:
-            stack.pop()
-        elif isinstance(child, str):
-            parent.children.append(child)
-        elif child.label.startswith(HELPER_MARK):
-            stack.append((iter(child.children), parent))
-        else:
-            parent.children.append(copy := Tree(output_label(child.label), ()))
-            stack.append((iter(child.children), copy))
-    return root

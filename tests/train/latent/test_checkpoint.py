@@ -7,8 +7,9 @@ import pytest
 from tests.train.latent.samples import MIXED, train_on
 from torchcky.errors import InputError
 from torchcky.formats.container import pack, pack_strings
+from torchcky.formats.kinds import model_from_bytes, model_to_bytes
 from torchcky.formats.latent_checkpoint import pack_latent
-from torchcky.formats.loading import load_model, model_from_bytes, model_to_bytes
+from torchcky.formats.loading import load_model
 from torchcky.grammar.latent.blocks import split_blocks
 
 

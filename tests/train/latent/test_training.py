@@ -5,7 +5,7 @@ import pytest
 
 from tests.train.latent.samples import MIXED, train_on, treebank_of, trees_with_case
 from torchcky.errors import InputError
-from torchcky.formats.loading import model_from_bytes, model_to_bytes
+from torchcky.formats.kinds import model_from_bytes, model_to_bytes
 from torchcky.grammar.latent.blocks import state_symbols, states_at
 from torchcky.search.engine import Engine
 from torchcky.search.request import requests_of

@@ -3,7 +3,7 @@
 `searches`: speed, edges, and how often each finds the best score.
 `kernels`: the grammar loop beside the cell cross-product in both orders, with nothing pruned.
 `extras`: inside with outside, and 50-best, as multiples of an exhaustive Viterbi parse.
-`peak`: the dense kernels' add-and-max steps a second, as a share of what the core can do.
+`peak`: the grammar loop's add-and-max steps a second, as a share of what the core can do.
 """
 
 from collections.abc import Callable, Sequence
@@ -99,7 +99,7 @@ def compare_extras(grammars: Named, lines: list[str], rounds: int) -> None:
 
 @lean_kernel
 def _add_and_max(values: Floats, repeats: int) -> None:
-    """The inner loop of the dense kernel on data that stays in the first cache."""
+    """The inner loop of the grammar loop on data that stays in the first cache."""
     first = second = splat(values, 0)
     half = len(values) // 2
     for _ in range(repeats):
@@ -114,7 +114,7 @@ def step_count(rules: BinaryRules, lengths: Integers) -> float:
     """One for each hook and split, and for each rule and span, whether skipped as dead or not."""
     sizes = lengths.astype(np.float64)
     one_word = rules.offsets[rules.sections[0, -1]]
-    steps = (sizes**3 - sizes) / 6 * rules.wide_hook_count + (sizes - 1) * one_word
+    steps = (sizes**3 - sizes) / 6 * rules.phrasal_hook_count + (sizes - 1) * one_word
     return float((steps + (sizes - 1) * (sizes - 2) / 2 * (len(rules.lefts) - one_word)).sum())
 
 

@@ -24,9 +24,11 @@ class Resources:
     device: str = "cpu"
     threads: int = 1
     max_memory: int = 1 << 30
-    """Bytes for charts and work buffers, over all threads."""
+    """Bytes for charts and work buffers on the host, over all threads."""
     double: bool = False
     """Whether scores are to be accurate to float64 and not just to float32."""
+    device_memory: int | None = None
+    """Bytes for charts and work buffers on a GPU. None takes what is free there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +151,3 @@ class Backend(Protocol):
 
     def chart(self, batch: Batch, semiring: Semiring) -> Array:
         """[sentence, first, last, symbol]: log scores after unary rules, -inf where no item is."""
-
-    def residues(self, batch: Batch, modulus: int) -> Integers:
-        """[sentence]: the number of trees modulo `modulus`, which is under 2**19.
-
-        The grammar has no unary cycle, and a score above -inf counts as 1.
-        """

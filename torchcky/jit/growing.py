@@ -18,9 +18,3 @@ def with_room(array: NDArray[Any], rows: int) -> NDArray[Any]:
     for index in range(len(source)):
         target[index] = source[index]
     return longer
-
-
-def record_type(integers: str, floats: str = "", integer_type: str = "i8") -> np.dtype[Any]:
-    """A structured type with the fields named, separated by spaces."""
-    fields = [(name, integer_type) for name in integers.split()]
-    return np.dtype(fields + [(name, "f8") for name in floats.split()], align=True)

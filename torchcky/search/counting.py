@@ -9,7 +9,7 @@ import numpy as np
 from torchcky.backends.protocol import Backend, Batch
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.cycles import cyclic_components
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.grammar import PARENT, Grammar
 
 
 def _primes() -> Iterator[int]:
@@ -32,7 +32,7 @@ def _marked(grammar: Grammar, on_cycle: Booleans, mark: float) -> Grammar:
     words = reweighted(lexicon.weights, on_cycle[lexicon.tags[lexicon.item_tags]])
     return replace(
         grammar,
-        binary_weights=reweighted(grammar.binary_weights, on_cycle[grammar.binary[:, 0]]),
+        binary_weights=reweighted(grammar.binary_weights, on_cycle[grammar.binary[:, PARENT]]),
         unary_weights=reweighted(grammar.unary_weights, on_cycle[parents] & leaves),
         lexicon=replace(lexicon, weights=words),
     )

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from torchcky.backends.cpu.backend import NumbaBackend
-from torchcky.backends.cpu.cky.chart import Chart, item_at, place_of
+from torchcky.backends.cpu.cky.chart import Chart
 from torchcky.backends.cpu.cky.driver import ViterbiPass
 from torchcky.backends.protocol import Batch, Derivation
 from torchcky.grammar.arrays import Integers
@@ -17,22 +17,21 @@ _UNTAGGED = -1
 
 
 @kernel
-def _cover(chart: Chart, sentence: int, size: int, visible: Integers) -> Integers:
-    """[end, 2]: the first word and the symbol of the last fragment of the words before `end`."""
-    choices, costs = np.zeros((size + 1, 2), np.int64), np.zeros((size + 1, 2))
+def _cover(chart: Chart, sentence: int, size: int, visible: Integers) -> tuple[Integers, Integers]:
+    """[end], twice: the first word and the symbol of the last fragment of the words before it."""
+    firsts, symbols = np.zeros(size + 1, np.int64), np.zeros(size + 1, np.int64)
+    counts, costs = np.zeros(size + 1), np.zeros(size + 1)
     for end in range(1, size + 1):
         # An untagged word costs more than any fragment.
-        fewest, lowest = costs[end - 1, 0] + 1.5, costs[end - 1, 1]
-        choices[end, 0], choices[end, 1] = end - 1, _UNTAGGED
+        counts[end], costs[end] = counts[end - 1] + 1.5, costs[end - 1]
+        firsts[end], symbols[end] = end - 1, _UNTAGGED
         for first in range(end):
-            place, count = place_of(chart, sentence, first, end - first), costs[first, 0] + 1
+            place, count = chart.place_of(sentence, first, end - first), counts[first] + 1
             for symbol in visible:
-                cost = costs[first, 1] - item_at(chart, place, symbol)
-                if cost < np.inf and (count < fewest or (count == fewest and cost < lowest)):
-                    fewest, lowest = count, cost
-                    choices[end, 0], choices[end, 1] = first, symbol
-        costs[end, 0], costs[end, 1] = fewest, lowest
-    return choices
+                cost = costs[first] - chart.item_at(place, symbol)
+                if cost < np.inf and (count, cost) < (counts[end], costs[end]):
+                    counts[end], costs[end], firsts[end], symbols[end] = count, cost, first, symbol
+    return firsts, symbols
 
 
 def _join(
@@ -41,14 +40,14 @@ def _join(
     filled, found = viterbi.fill(batch, arena), []
     visible = np.flatnonzero(viterbi.grammar.label_indices >= 0)
     for sentence, end in enumerate(batch.lengths.tolist()):
-        choices, pieces = _cover(filled.chart, sentence, end, visible).tolist(), []
+        (firsts, symbols), pieces = _cover(filled.chart, sentence, end, visible), []
         while end:
-            first, symbol = choices[end]
+            first, symbol = firsts[end], symbols[end]
             if symbol == _UNTAGGED:
                 pieces.append(np.array([[labelling.untagged, 0]]))
             else:
-                goal = np.array([[sentence, first, end - first, symbol]])
-                pieces.append(viterbi.trace(filled, goal)[0].nodes)
+                (tree,) = viterbi.trace(filled, [(sentence, first, end - first, symbol)])
+                pieces.append(tree.nodes)
             end = first
         nodes = labelling.under_root(pieces[::-1])
         found.append(Derivation(nodes, -np.inf, int(filled.edges[sentence])))

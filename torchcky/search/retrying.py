@@ -4,8 +4,9 @@ import numpy as np
 
 from torchcky.backends.protocol import Backend, Batch, Derivation
 from torchcky.grammar.arrays import Booleans
-from torchcky.search.bounded.chart import OVERFLOW
 
+OVERFLOW = -1
+"""In place of a count of edges: a pass outgrew its memory."""
 _GIVEN_UP = np.nan
 
 
@@ -19,7 +20,7 @@ def after_pass(found: list[Derivation], latest: list[Derivation]) -> list[Deriva
     return [
         old._replace(score=_GIVEN_UP)
         if new.edges == OVERFLOW
-        else Derivation(*(new if len(new.nodes) else old)[:2], old.edges + new.edges)
+        else (new if len(new.nodes) else old)._replace(edges=old.edges + new.edges)
         for old, new in zip(found, latest, strict=True)
     ]
 

@@ -43,8 +43,8 @@ def test_the_outside_kernel_needs_no_fallback_however_sentences_share_its_lanes(
     found, certain = InsidePass(grammar, np.float32, False).expectations(batch, Arena())
     assert certain.all()
     expected = TorchBackend(grammar, Resources(double=True)).expectations(batch)
-    for ours, theirs in zip(found[:4], expected[:4], strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-4)
+    for name in ("log_partition", "binary", "unary", "tags"):
+        np.testing.assert_allclose(found[name], getattr(expected, name), atol=1e-4)
 
 
 @pytest.mark.parametrize("count", [1, 4, 8, 16])

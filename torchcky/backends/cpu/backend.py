@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from torchcky.backends.cpu.cky.driver import ModularPass, ViterbiPass
-from torchcky.backends.cpu.outside.driver import InsidePass, channels_of
+from torchcky.backends.cpu.outside.driver import InsidePass, label_count_of
 from torchcky.backends.cpu.scheduling import Scheduler
 from torchcky.backends.protocol import Array, Backend, Batch, Derivation, Expectations, Resources
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
 from torchcky.jit.arena import Arena
+
+_Results = dict[str, Any]
+"""Some fields of `Expectations`."""
 
 
 def _on_host(array: Array) -> Any:
@@ -67,9 +70,9 @@ class NumbaBackend:
     def _sum(
         self,
         batch: Batch,
-        results: list[Any],
-        scaled: Callable[[InsidePass, Batch, Arena], tuple[Any, Booleans]],
-        in_log_space: Callable[[Batch], Any],
+        results: _Results,
+        scaled: Callable[[InsidePass, Batch, Arena], tuple[_Results, Booleans]],
+        in_log_space: Callable[[Batch], _Results],
     ) -> None:
         """Fills `results` by the quickest arithmetic that is certain to be right for each row."""
         batch = replace(on_host(batch), threshold=None)
@@ -80,41 +83,48 @@ class NumbaBackend:
             groups = self.scheduler.run(batch.select(rows), inside.bytes, partial(scaled, inside))
             for group, (parts, certain) in groups:
                 unsure[group[certain]] = False
-                for whole, part in zip(results, parts, strict=False):
-                    _paste(whole, rows[group[certain]], part[certain])
+                for name, whole in results.items():
+                    _paste(whole, rows[group[certain]], parts[name][certain])
             if not unsure.any():
                 return
             rows = rows[unsure]
             rows = rows[[tree.score > -np.inf for tree in self.viterbi(batch.select(rows))]]
             if not len(rows):
                 return
-        for whole, part in zip(results, in_log_space(batch.select(rows)), strict=False):
-            _paste(whole, rows, _on_host(part))
+        parts = in_log_space(batch.select(rows))
+        for name, whole in results.items():
+            _paste(whole, rows, _on_host(parts[name]))
 
     def inside(self, batch: Batch) -> Floats:
-        def scaled(inside: InsidePass, group: Batch, arena: Arena) -> tuple[Any, Booleans]:
-            scores, certain = inside.inside(group, arena)
-            return [scores], certain
-
         scores = np.full(len(batch.lengths), -np.inf)
-        self._sum(batch, [scores], scaled, lambda rest: [self._log_space.inside(rest)])
+        self._sum(
+            batch,
+            {"log_partition": scores},
+            InsidePass.inside,
+            lambda rest: {"log_partition": self._log_space.inside(rest)},
+        )
         return scores
 
     def expectations(self, batch: Batch) -> Expectations:
-        grammar, (count, size) = self.grammar, batch.entries.shape[:2]
-        shapes: list[tuple[int, ...]] = [(len(grammar.binary),), (len(grammar.unary),)]
-        shapes.append((size, len(grammar.lexicon.tags)))
+        grammar, (count, size, _) = self.grammar, batch.entries.shape
+        results: _Results = {
+            "log_partition": np.full(count, -np.inf),
+            "binary": np.zeros((count, len(grammar.binary)), self._dtype),
+            "unary": np.zeros((count, len(grammar.unary)), self._dtype),
+            "tags": np.zeros((count, size, len(grammar.lexicon.tags)), self._dtype),
+        }
         if batch.symbol_labels is not None:
-            shapes.append((size, size, channels_of(batch)))
-        results: list[Any] = [np.full(count, -np.inf)]
-        results += [np.zeros((count, *shape), self._dtype) for shape in shapes]
+            results["spans"] = np.zeros((count, size, size, label_count_of(batch)), self._dtype)
         self._sum(
-            batch, results, InsidePass.expectations, lambda rest: self._log_space.expectations(rest)
+            batch,
+            results,
+            InsidePass.expectations,
+            lambda rest: self._log_space.expectations(rest)._asdict(),
         )
-        return Expectations(*[*results, None][:5])
+        return Expectations(**{"spans": None} | results)
 
     def chart(self, batch: Batch, semiring: Semiring) -> Floats:
-        batch, (count, size) = on_host(batch), batch.entries.shape[:2]
+        batch, (count, size, _) = on_host(batch), batch.entries.shape
         scores = np.full((count, size, size, len(self.grammar.symbols)), -np.inf, self._dtype)
         viterbi = self.viterbi_pass(batch)
         if semiring == "viterbi":
@@ -137,6 +147,10 @@ class NumbaBackend:
         return scores
 
     def residues(self, batch: Batch, modulus: int) -> Integers:
+        """[sentence]: the number of trees modulo `modulus`, which is under 2**19.
+
+        The grammar has no unary cycle, and a score above -inf counts as 1.
+        """
         modular = self._modular_pass
         residues = np.zeros(len(batch.lengths), np.int64)
         work = partial(modular.residues, modulus=modulus)

@@ -14,7 +14,11 @@ from torchcky.jit.arena import Arena
 from torchcky.jit.threads import run_parallel
 from torchcky.jit.vectors import LANES
 
+Part = TypeVar("Part")
 Result = TypeVar("Result")
+Work = Callable[[Part, Arena], Result]
+Needs = Callable[[int, int], int]
+"""The bytes for so many sentences of a size."""
 
 
 def in_order(groups: list[tuple[Integers, list[Result]]]) -> list[Result]:
@@ -31,9 +35,7 @@ class Scheduler:
         """The bytes that each thread may take."""
         self._arenas: SimpleQueue[Arena] = SimpleQueue()
 
-    def _groups(
-        self, lengths: Integers, needs: Callable[[int, int], int], most: int
-    ) -> list[Integers]:
+    def _groups(self, lengths: Integers, needs: Needs, most: int) -> list[Integers]:
         @cache
         def capacity(size: int) -> int:
             count = most
@@ -51,13 +53,9 @@ class Scheduler:
         return groups
 
     def run_rows(
-        self,
-        lengths: Integers,
-        needs: Callable[[int, int], int],
-        work: Callable[[Integers, Arena], Result],
-        most: int = LANES,
+        self, lengths: Integers, needs: Needs, work: Work[Integers, Result], most: int = LANES
     ) -> list[tuple[Integers, Result]]:
-        """Each group's rows and result. `needs` gives the bytes for so many sentences of a size."""
+        """Each group's rows and result."""
 
         def run_group(rows: Integers) -> tuple[Integers, Result]:
             try:
@@ -80,11 +78,7 @@ class Scheduler:
         return results + run_parallel(run_group, groups[large:], self._resources.threads)
 
     def run(
-        self,
-        batch: Batch,
-        needs: Callable[[int, int], int],
-        work: Callable[[Batch, Arena], Result],
-        most: int = LANES,
+        self, batch: Batch, needs: Needs, work: Work[Batch, Result], most: int = LANES
     ) -> list[tuple[Integers, Result]]:
         """As `run_rows`, for work that takes its part of a batch."""
         return self.run_rows(
@@ -92,11 +86,7 @@ class Scheduler:
         )
 
     def run_each(
-        self,
-        batch: Batch,
-        needs: Callable[[int, int], int],
-        work: Callable[[Batch, Arena], list[Result]],
-        most: int = LANES,
+        self, batch: Batch, needs: Needs, work: Work[Batch, list[Result]], most: int = LANES
     ) -> list[Result]:
         """As `run`, for work that has a result for each sentence; in the order of the batch."""
         return in_order(self.run(batch, needs, work, most))

@@ -1,11 +1,12 @@
 """The beam's memory, for one sentence at a time. Position p lies just before word p."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.records import Records
 from torchcky.jit.vectors import LANES
 from torchcky.search.beam.merit import Merit
 
@@ -23,13 +24,13 @@ _ENTRIES_A_WORD = 4096
 class BeamChart(NamedTuple):
     counts: Integers
     """How many ITEMS, OFFERS and HOOKS are taken, and the EDGES kept."""
-    items: NDArray[Any]
+    items: Records
     """`link` is 1 for a unary chain."""
-    offers: NDArray[Any]
+    offers: Records
     """Items that wait for their cell to be filled. `link` is the next for that cell."""
     offer_heads: Integers
     """[end, first]"""
-    hooks: NDArray[Any]
+    hooks: Records
     """Parents that wait for a right child. `right` is their first word, and `link` the next."""
     hook_heads: Integers
     """[position, family]: the hooks that call for its head there."""
@@ -39,7 +40,7 @@ class BeamChart(NamedTuple):
     """[position]: the best of its predictions."""
     calls: Floats
     """[family]: the best hook that calls for its head at the position at hand."""
-    futures: Floats
+    backward: Floats
     """[position, tag + 1]: the bigram model's best path from that tag there to the end."""
     boundaries: Floats
     """[position % 2, symbol]: its share times its boundary estimate."""
@@ -51,25 +52,30 @@ class BeamChart(NamedTuple):
     """The symbols of the cell at hand."""
 
 
-def _shapes(merit: Merit, size: int) -> list[tuple[tuple[int, ...], Any]]:
+def _shapes(merit: Merit, size: int) -> dict[str, tuple[tuple[int, ...], Any]]:
     (tags, symbols), families = merit.boundaries.shape, merit.beginnings.shape[1]
     entries = (_ENTRIES_A_WORD * max(size, LANES),), _ITEM
-    return [
-        *(((4,), np.int64), entries, entries, ((size + 2, size), np.int32), entries),
-        *(((size + 1, families), np.int32), ((size + 1, families), np.float32)),
-        ((size + 1,), np.float32),
-        *(((families,), np.float32), ((size + 2, tags), np.float32), ((2, symbols), np.float32)),
-        *(((families,), np.float32), ((symbols,), np.int32), ((symbols + 1,), np.int32)),
-    ]
+    return dict.fromkeys(("items", "offers", "hooks"), entries) | {
+        "counts": ((EDGES + 1,), np.int64),
+        "offer_heads": ((size + 2, size), np.int32),
+        "hook_heads": ((size + 1, families), np.int32),
+        "predictions": ((size + 1, families), np.float32),
+        "tops": ((size + 1,), np.float32),
+        "calls": ((families,), np.float32),
+        "backward": ((size + 2, tags), np.float32),
+        "boundaries": ((2, symbols), np.float32),
+        "beginnings": ((families,), np.float32),
+        "cell": ((symbols,), np.int32),
+        "live": ((symbols + 1,), np.int32),
+    }
 
 
 def chart_bytes(merit: Merit, size: int) -> int:
-    return sum(
-        int(np.prod(shape)) * np.dtype(dtype).itemsize for shape, dtype in _shapes(merit, size)
-    )
+    shapes = _shapes(merit, size).values()
+    return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes)
 
 
 def make_chart(merit: Merit, size: int) -> BeamChart:
-    chart = BeamChart(*(np.empty(shape, dtype) for shape, dtype in _shapes(merit, size)))
+    chart = BeamChart(**{name: np.empty(*form) for name, form in _shapes(merit, size).items()})
     chart.cell[:] = NONE
     return chart

@@ -1,58 +1,59 @@
-"""Beam passes over a group of sentences: from a `Batch` to trees."""
+"""Beam passes over a group of sentences, and reading their trees."""
 
 import numpy as np
 
-from torchcky.backends.protocol import Derivation, as_derivations
+from torchcky.backends.cpu.cky.tables import Expansions
+from torchcky.backends.cpu.trees import PackedTrees, put_chain, put_node
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import kernel
 from torchcky.jit.growing import with_room
-from torchcky.search.beam.chart import EDGES, NONE, WORD, BeamChart, make_chart
+from torchcky.search.beam.chart import EDGES, NONE, WORD, BeamChart
 from torchcky.search.beam.fill import fill
 from torchcky.search.beam.merit import Merit
-from torchcky.search.beam.tables import Rules
+from torchcky.search.beam.tables import BeamRules
 
 _WIDENINGS = (1.0, 1.6, 3.0)
 
 
 @kernel
 def _read_tree(
-    chart: BeamChart, rules: Rules, root: int, nodes: Integers, count: int
+    chart: BeamChart, rules: Expansions, root: int, nodes: Integers, count: int
 ) -> tuple[Integers, int]:
     stack, depth = np.empty(len(chart.offer_heads), np.int64), 1
     stack[0] = root
     while depth:
         depth -= 1
-        nodes = with_room(nodes, count + 1)
+        nodes = with_room(nodes, count + rules.longest_chain)
         if stack[depth] <= WORD:
-            nodes[count, 0], nodes[count, 1], count = WORD - stack[depth], 0, count + 1
+            count = put_node(nodes, count, WORD - stack[depth], 0)
             continue
         item = chart.items[stack[depth]]
-        arity = 1 if item.link else 0 if item.left == NONE else 2
-        nodes[count, 0], nodes[count, 1], count = item.symbol, arity, count + 1
-        if arity == 1:
-            for link in range(rules.path_offsets[item.right], rules.path_offsets[item.right + 1]):
-                nodes = with_room(nodes, count + 1)
-                nodes[count, 0], nodes[count, 1], count = rules.path_symbols[link], 1, count + 1
-        elif arity == 2:
-            stack[depth], depth = item.right, depth + 1
-        if arity:
+        if item.link:
+            count = put_chain(nodes, count, rules, item.symbol, item.right)
             stack[depth], depth = item.left, depth + 1
+        elif item.left == NONE:
+            count = put_node(nodes, count, item.symbol, 0)
+        else:
+            count = put_node(nodes, count, item.symbol, 2)
+            stack[depth], stack[depth + 1], depth = item.right, item.left, depth + 2
     return nodes, count
 
 
 @kernel
-def _parse(
+def parse_group(
     chart: BeamChart,
-    rules: Rules,
+    rules: BeamRules,
+    expansions: Expansions,
     merit: Merit,
     tag_scores: Floats,
     lengths: Integers,
     width: int,
     margin: float,
-) -> tuple[Integers, Integers, Floats, Integers]:
+    edges: Integers,
+) -> PackedTrees:
+    """A sentence for which the beam finds nothing goes round again with a wider one, twice."""
     nodes, count = np.empty((4 * lengths.sum(), 2), np.int32), np.int64(0)
-    offsets, edges = np.zeros(len(lengths) + 1, np.int64), np.zeros(len(lengths), np.int64)
-    scores = np.full(len(lengths), -np.inf)
+    offsets, scores = np.zeros(len(lengths) + 1, np.int64), np.full(len(lengths), -np.inf)
     for sentence in range(len(lengths)):
         words = tag_scores[sentence, : lengths[sentence]]
         for factor in _WIDENINGS:
@@ -60,17 +61,7 @@ def _parse(
             edges[sentence] += chart.counts[EDGES]
             if root != NONE:
                 scores[sentence] = chart.items[root].score
-                nodes, count = _read_tree(chart, rules, root, nodes, count)
+                nodes, count = _read_tree(chart, expansions, root, nodes, count)
                 break
         offsets[sentence + 1] = count
-    return nodes, offsets, scores, edges
-
-
-def beam_trees(
-    rules: Rules, merit: Merit, tag_scores: Floats, lengths: Integers, width: int, margin: float
-) -> list[Derivation]:
-    """A sentence for which the beam finds nothing goes round again with a wider one, twice."""
-    chart, width = make_chart(merit, tag_scores.shape[1]), min(width, len(merit.families))
-    return as_derivations(
-        *_parse(chart, rules, merit, tag_scores, lengths.astype(np.int64), width, float(margin))
-    )
+    return PackedTrees(nodes, offsets, scores)

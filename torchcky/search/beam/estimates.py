@@ -3,31 +3,31 @@
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.jit.compiling import inline, step
+from torchcky.jit.compiling import step
 from torchcky.jit.vectors import LANES, load, maximum, peek, store
 from torchcky.search.beam.chart import BeamChart
 from torchcky.search.beam.merit import Merit
 
 
 @step
-def fill_futures(chart: BeamChart, merit: Merit, tags: Integers, words: Floats) -> None:
+def fill_backward(chart: BeamChart, merit: Merit, tags: Integers, words: Floats) -> None:
     """The backward pass of the bigram model. `words` is [position, tag]."""
     length, end = len(words), len(tags)
-    chart.futures[: length + 1] = -np.inf
-    chart.futures[length, end] = 0
+    chart.backward[: length + 1] = -np.inf
+    chart.backward[length, end] = 0
     for position in range(length - 1, -1, -1):
         for tag in range(end):
             if words[position, tag] > -np.inf:
                 best = -np.inf
                 for following in range(end + 1):
-                    future = chart.futures[position + 1, following]
-                    if future > -np.inf:
-                        best = max(best, future + merit.boundaries[following, tags[tag]])
-                chart.futures[position, tag] = words[position, tag] + best
+                    rest = chart.backward[position + 1, following]
+                    if rest > -np.inf:
+                        best = max(best, rest + merit.boundaries[following, tags[tag]])
+                chart.backward[position, tag] = words[position, tag] + best
 
 
-@inline
-def _raise_to_rows(target: Floats, table: Floats, weights: Floats) -> None:
+@step
+def best_of_rows(target: Floats, table: Floats, weights: Floats) -> None:
     """Sets `target` to the best of each row of `table` plus that row's weight."""
     target[:] = -np.inf
     for row in range(len(table)):
@@ -39,20 +39,10 @@ def _raise_to_rows(target: Floats, table: Floats, weights: Floats) -> None:
 
 
 @step
-def see_boundaries(chart: BeamChart, merit: Merit, position: int) -> None:
-    _raise_to_rows(chart.boundaries[position % 2], merit.boundaries, chart.futures[position])
-
-
-@step
-def see_beginnings(chart: BeamChart, merit: Merit, position: int) -> None:
-    _raise_to_rows(chart.beginnings, merit.beginnings, chart.futures[position])
-
-
-@step
 def predict(chart: BeamChart, merit: Merit, position: int) -> None:
     """From the calls at a position, which it uses up, to all on their left edges."""
     predictions = chart.predictions[position]
-    _raise_to_rows(predictions, merit.corners, chart.calls)
+    best_of_rows(predictions, merit.corners, chart.calls)
     top = np.float32(-np.inf)
     for family in range(len(predictions)):
         predictions[family] = max(predictions[family], chart.calls[family])

@@ -4,17 +4,18 @@ A finished item offers its parents to the cells that they cover: at once if thei
 next word, and otherwise by a hook that waits for that child.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, step
+from torchcky.jit.records import Records
 from torchcky.jit.vectors import peek, poke
-from torchcky.search.beam import estimates
 from torchcky.search.beam.chart import EDGES, HOOKS, ITEMS, NONE, OFFERS, WORD, BeamChart
+from torchcky.search.beam.estimates import best_of_rows, fill_backward, predict
 from torchcky.search.beam.merit import Merit
-from torchcky.search.beam.tables import PHRASE, Rules
+from torchcky.search.beam.tables import PHRASE, BeamRules
 
 
 class _Cell(NamedTuple):
@@ -22,6 +23,15 @@ class _Cell(NamedTuple):
     end: int
     floor: float
     """Nothing of less merit is kept."""
+
+
+class _Entry(NamedTuple):
+    """An item, offer or hook, less its score."""
+
+    symbol: int
+    left: int
+    right: int
+    link: int
 
 
 @inline
@@ -38,13 +48,13 @@ def _outside(chart: BeamChart, merit: Merit, first: int, end: int, symbol: int) 
 
 
 @inline
-def _append(chart: BeamChart, records: Any, kind: int, score: float, fields: Any) -> int:
+def _append(chart: BeamChart, records: Records, kind: int, score: float, entry: _Entry) -> int:
     """A full list keeps overwriting its last place, and `fill` then gives up."""
     place = min(peek(chart.counts, kind), len(records) - 1)
     poke(chart.counts, kind, place + 1)
     new = records[place]
     new.score = score
-    new.symbol, new.left, new.right, new.link = fields
+    new.symbol, new.left, new.right, new.link = entry
     return place
 
 
@@ -55,45 +65,46 @@ def _is_full(chart: BeamChart) -> bool:
 
 
 @inline
-def _offer(chart: BeamChart, span: tuple[int, int], score: float, node: Any) -> None:
-    """`node` is the symbol and its children."""
-    head = span[1] * chart.offer_heads.shape[1] + span[0]
-    fields = (*node, peek(chart.offer_heads, head))
-    poke(chart.offer_heads, head, _append(chart, chart.offers, OFFERS, score, fields))
+def _offer(
+    chart: BeamChart, first: int, end: int, score: float, symbol: int, left: int, right: int
+) -> None:
+    head = end * chart.offer_heads.shape[1] + first
+    entry = _Entry(symbol, left, right, peek(chart.offer_heads, head))
+    poke(chart.offer_heads, head, _append(chart, chart.offers, OFFERS, score, entry))
 
 
 @inline
-def _enter(chart: BeamChart, score: float, fields: Any, count: int) -> int:
+def _enter(chart: BeamChart, score: float, entry: _Entry, count: int) -> int:
     """Puts an item in the cell unless that has as good a one. Returns the number of symbols."""
-    symbol = fields[0]
-    known = peek(chart.cell, symbol)
+    symbol, known = entry.symbol, peek(chart.cell, entry.symbol)
     if known == NONE or score > chart.items[known].score:
-        poke(chart.cell, symbol, _append(chart, chart.items, ITEMS, score, fields))
+        poke(chart.cell, symbol, _append(chart, chart.items, ITEMS, score, entry))
         poke(chart.live, count, symbol)
     return count + (known == NONE)
 
 
 @inline
-def _gather(chart: BeamChart, rules: Rules, merit: Merit, cell: _Cell) -> int:
+def _gather(chart: BeamChart, rules: BeamRules, merit: Merit, cell: _Cell) -> int:
     """Takes a cell's offers and applies the unary closure. Returns the number of symbols."""
     first, end, floor = cell
     count, oldest, place = 0, chart.counts[ITEMS], chart.offer_heads[end, first]
     while place != NONE:
         offer = chart.offers[place]
         if offer.score + _outside(chart, merit, first, end, offer.symbol) > floor:
-            count = _enter(chart, offer.score, (offer.symbol, offer.left, offer.right, 0), count)
+            count = _enter(
+                chart, offer.score, _Entry(offer.symbol, offer.left, offer.right, 0), count
+            )
         place = offer.link
     for item in range(oldest, chart.counts[ITEMS]):
         child, score = chart.items[item].symbol, chart.items[item].score
         if chart.items[peek(chart.cell, child)].link == 0 and peek(chart.cell, child) != item:
             continue
         for chain in range(peek(rules.chain_offsets, child), peek(rules.chain_offsets, child + 1)):
-            parent, above = (
-                peek(rules.chain_parents, chain),
-                score + peek(rules.chain_weights, chain),
-            )
+            parent = peek(rules.chain_parents, chain)
+            above = score + peek(rules.chain_weights, chain)
             if above + _outside(chart, merit, first, end, parent) > floor:
-                count = _enter(chart, above, (parent, item, rules.chain_entries[chain], 1), count)
+                entry = _Entry(parent, item, rules.chain_entries[chain], link=1)
+                count = _enter(chart, above, entry, count)
     return count
 
 
@@ -123,13 +134,13 @@ def _complete(chart: BeamChart, merit: Merit, cell: _Cell, item: int) -> None:
         hook = chart.hooks[place]
         score = hook.score + own.score
         if score + _outside(chart, merit, hook.right, cell.end, hook.symbol) > cell.floor:
-            _offer(chart, (hook.right, cell.end), score, (hook.symbol, hook.left, item))
+            _offer(chart, hook.right, cell.end, score, hook.symbol, hook.left, item)
         place = hook.link
 
 
 @inline
 def _extend(
-    chart: BeamChart, rules: Rules, merit: Merit, words: Floats, cell: _Cell, item: int
+    chart: BeamChart, rules: BeamRules, merit: Merit, words: Floats, cell: _Cell, item: int
 ) -> float:
     """An item as a left child. Returns the best merit that it offers to the next position."""
     first, end, floor = cell
@@ -145,33 +156,33 @@ def _extend(
                 call = score + _prediction(chart, merit, first, parent) + peek(merit.shares, parent)
                 if call + beginning > floor:
                     chart.calls[family] = max(chart.calls[family], call)
-                    fields = parent, item, first, chart.hook_heads[end, family]
-                    chart.hook_heads[end, family] = _append(
-                        chart, chart.hooks, HOOKS, score, fields
-                    )
+                    hook = _Entry(parent, item, first, chart.hook_heads[end, family])
+                    chart.hook_heads[end, family] = _append(chart, chart.hooks, HOOKS, score, hook)
                 continue
             score += peek(words, end * words.shape[1] + tag)
             own = score + _outside(chart, merit, first, end + 1, parent)
             if own > floor:
                 best = max(best, own)
-                _offer(chart, (first, end + 1), score, (parent, item, WORD - rules.tags[tag]))
+                _offer(chart, first, end + 1, score, parent, item, WORD - rules.tags[tag])
     return best
 
 
 @inline
-def _offer_tags(chart: BeamChart, rules: Rules, merit: Merit, words: Floats, first: int) -> float:
+def _offer_tags(
+    chart: BeamChart, rules: BeamRules, merit: Merit, words: Floats, first: int
+) -> float:
     best = -np.inf
     for tag in range(len(rules.tags)):
         symbol, score = rules.tags[tag], peek(words, first * words.shape[1] + tag)
         if score > -np.inf:
             best = max(best, score + _outside(chart, merit, first, first + 1, symbol))
-            _offer(chart, (first, first + 1), score, (symbol, NONE, NONE))
+            _offer(chart, first, first + 1, score, symbol, NONE, NONE)
     return best
 
 
 @step
 def fill(
-    chart: BeamChart, rules: Rules, merit: Merit, words: Floats, width: int, margin: float
+    chart: BeamChart, rules: BeamRules, merit: Merit, words: Floats, width: int, margin: float
 ) -> int:
     """The item of the whole sentence, or `NONE`. `words` is [position, tag]."""
     length, root, best = len(words), NONE, -np.inf
@@ -180,15 +191,15 @@ def fill(
     chart.hook_heads[: length + 1] = NONE
     chart.calls[:] = -np.inf
     chart.calls[merit.families[rules.start]] = 0
-    estimates.fill_futures(chart, merit, rules.tags, words)
-    estimates.see_boundaries(chart, merit, np.int64(1))
+    fill_backward(chart, merit, rules.tags, words)
+    best_of_rows(chart.boundaries[1], merit.boundaries, chart.backward[1])
     for end in range(1, length + 1):
-        estimates.predict(chart, merit, end - 1)
+        predict(chart, merit, end - 1)
         floor = max(best, _offer_tags(chart, rules, merit, words, end - 1)) - margin
         best = -np.inf
         if end < length:
-            estimates.see_beginnings(chart, merit, end)
-            estimates.see_boundaries(chart, merit, end + 1)
+            best_of_rows(chart.beginnings, merit.beginnings, chart.backward[end])
+            best_of_rows(chart.boundaries[(end + 1) % 2], merit.boundaries, chart.backward[end + 1])
         for first in range(end - 1, -1, -1):
             if _is_full(chart):
                 return NONE

@@ -15,7 +15,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, group_by, sums_by
 from torchcky.grammar.frequencies import frequencies
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.grammar import CHILD, LEFT, PARENT, RIGHT, Grammar
 from torchcky.jit.compiling import lean_kernel
 from torchcky.jit.vectors import LANES
 
@@ -132,8 +132,9 @@ def _followers(links: _Links, grammar: Grammar, counts: Floats, beginnings: Floa
 def make_merit(grammar: Grammar) -> Merit | None:
     """None if the tables would be too large."""
     size, (counts, binary, unary) = len(grammar.symbols), frequencies(grammar)
-    parents, firsts = np.concatenate([grammar.binary[:, :2], grammar.unary]).T
-    lasts, chances = np.append(grammar.binary[:, 2], grammar.unary[:, 1]), np.append(binary, unary)
+    parents, firsts = np.concatenate([grammar.binary[:, [PARENT, LEFT]], grammar.unary]).T
+    lasts = np.append(grammar.binary[:, RIGHT], grammar.unary[:, CHILD])
+    chances = np.append(binary, unary)
     links = _Links(parents, firsts, lasts, chances, counts[parents] * chances)
 
     head_of = _heads(grammar)
@@ -149,5 +150,11 @@ def make_merit(grammar: Grammar) -> Merit | None:
     edges = _left_edges(to_heads, families, counts[heads], len(corners))
     beginnings = _beginnings(links, grammar)
     boundaries = _followers(links, grammar, counts, beginnings).T * shares
-    tables = map(_padded_logs, (edges, beginnings[heads].T, boundaries))
-    return Merit(families, heads, np.log(shares).astype(np.float32), *tables)
+    return Merit(
+        families=families,
+        heads=heads,
+        shares=np.log(shares).astype(np.float32),
+        corners=_padded_logs(edges),
+        beginnings=_padded_logs(beginnings[heads].T),
+        boundaries=_padded_logs(boundaries),
+    )

@@ -1,10 +1,12 @@
 """Beam search: each cell keeps its few best items by a figure of merit."""
 
+import numpy as np
+
 from torchcky.backends.cpu.backend import NumbaBackend, on_host
-from torchcky.backends.protocol import NO_TREE, Batch, Derivation
+from torchcky.backends.protocol import NO_TREE, Batch, Derivation, as_derivations
 from torchcky.jit.arena import Arena
-from torchcky.search.beam.chart import chart_bytes
-from torchcky.search.beam.driver import beam_trees
+from torchcky.search.beam.chart import chart_bytes, make_chart
+from torchcky.search.beam.driver import parse_group
 from torchcky.search.beam.merit import make_merit
 from torchcky.search.beam.tables import make_rules
 from torchcky.search.retrying import exhaust, unparsed
@@ -29,8 +31,19 @@ class Beam:
         rules, merit = self._tables
 
         def run(group: Batch, _: Arena) -> list[Derivation]:
-            tag_scores = self._host.viterbi_pass().tag_scores(group)
-            return beam_trees(rules, merit, tag_scores, group.lengths, self._width, self._margin)
+            viterbi, edges = self._host.viterbi_pass(), np.zeros(len(group.lengths), np.int64)
+            trees = parse_group(
+                chart=make_chart(merit, int(group.lengths.max())),
+                rules=rules,
+                expansions=viterbi.expansions,
+                merit=merit,
+                tag_scores=viterbi.tag_scores(group),
+                lengths=group.lengths.astype(np.int64),
+                width=min(self._width, len(merit.families)),
+                margin=float(self._margin),
+                edges=edges,
+            )
+            return as_derivations(**trees._asdict(), edges=edges)
 
         return self._host.scheduler.run_each(
             on_host(batch), lambda _, size: chart_bytes(merit, size), run, _GROUP

@@ -1,18 +1,19 @@
 """A grammar's rules from the bottom up, as the beam looks them up."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from torchcky.backends.cpu.cky.tables import as_indices
 from torchcky.grammar.arrays import Floats, Integers, group_by, offsets_of
 from torchcky.grammar.closure import UnaryTable
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.grammar import LEFT, PARENT, RIGHT, Grammar
 from torchcky.search.beam.merit import Merit
 
 PHRASE = -1
 
 
-class Rules(NamedTuple):
+class BeamRules(NamedTuple):
     """Binary rules are grouped by left child, and then in *runs* of one right child."""
 
     start: int
@@ -23,7 +24,7 @@ class Rules(NamedTuple):
     run_families: Integers
     """[run]: the right child's family."""
     run_tags: Integers
-    """[run]: the right child's tag if it has words and no other rules, or else `PHRASE`."""
+    """[run]: the right child's tag if it is a preterminal, or else `PHRASE`."""
     run_bests: Floats
     """[run]: the most that a rule's weight and its parent's share come to."""
     run_offsets: Integers
@@ -37,30 +38,32 @@ class Rules(NamedTuple):
     chain_parents: Integers
     chain_weights: Floats
     chain_entries: Integers
-    """[chain]: its place in the closure, which the last two take."""
-    path_offsets: Integers
-    path_symbols: Integers
+    """[chain]: its place in the closure."""
 
 
-def make_rules(grammar: Grammar, closure: UnaryTable, merit: Merit) -> Rules:
+def make_rules(grammar: Grammar, closure: UnaryTable, merit: Merit) -> BeamRules:
     size, tags = len(grammar.symbols), grammar.lexicon.tags
-    order = np.lexsort((grammar.binary[:, 0], grammar.binary[:, 2], grammar.binary[:, 1]))
+    order = np.lexsort(grammar.binary.T[[PARENT, RIGHT, LEFT]])
     parents, lefts, rights = grammar.binary[order].T.astype(np.int64)
     weights = grammar.binary_weights[order].astype(np.float64)
     keys, firsts = np.unique(lefts * size + rights, return_index=True)
-    tag_of = np.full(size, PHRASE)
-    tag_of[tags] = np.arange(len(tags))
-    tag_of[parents] = tag_of[grammar.unary[:, 0]] = PHRASE
+    tag_of = np.where(grammar.preterminal, np.searchsorted(tags, np.arange(size)), PHRASE)
     chains, chain_offsets = group_by(closure.children, size)
-    arrays: list[Any] = [
-        tags,
-        offsets_of(np.bincount(keys // size, minlength=size)),
-        merit.families[keys % size],
-        tag_of[keys % size],
-        np.maximum.reduceat(weights + merit.shares[parents], firsts),
-        np.append(firsts, len(order)),
-        *(parents, weights, chain_offsets, closure.parents[chains], closure.weights[chains]),
-        *(chains, closure.path_offsets, closure.path_symbols),
-    ]
-    narrowed = (array if array.dtype.kind == "f" else array.astype(np.int32) for array in arrays)
-    return Rules(int(grammar.start), *narrowed)
+    indices = as_indices(
+        tags=tags,
+        runs=offsets_of(np.bincount(keys // size, minlength=size)),
+        run_families=merit.families[keys % size],
+        run_tags=tag_of[keys % size],
+        run_offsets=np.append(firsts, len(order)),
+        parents=parents,
+        chain_offsets=chain_offsets,
+        chain_parents=closure.parents[chains],
+        chain_entries=chains,
+    )
+    return BeamRules(
+        start=int(grammar.start),
+        run_bests=np.maximum.reduceat(weights + merit.shares[parents], firsts),
+        weights=weights,
+        chain_weights=closure.weights[chains],
+        **indices,
+    )

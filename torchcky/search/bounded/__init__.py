@@ -1,1 +1,1 @@
-"""The cell cross-product: one sentence at a time, over lists of live items."""
+"""Iterative CKY and A*: exact searches that prune by upper bounds on outside scores."""

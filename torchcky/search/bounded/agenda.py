@@ -3,21 +3,23 @@
 With an admissible estimate this is A*, and the first parse is the best.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from torchcky.backends.cpu.trees import put_node
+from torchcky.backends.protocol import Derivation
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.jit.compiling import inline, kernel, step
-from torchcky.jit.growing import record_type, with_room
-from torchcky.search.bounded.chart import OVERFLOW
+from torchcky.jit.growing import with_room
+from torchcky.jit.records import Records, record_type
 from torchcky.search.bounded.tables import Runs
+from torchcky.search.retrying import OVERFLOW
 
-_ITEM = record_type("first end symbol left right next_right place finished", "score", "i4")
-_QUEUE = record_type("item", "priority")
+_ITEM = record_type("first end symbol left right next_right place finished", "score")
+_QUEUE = record_type("item", "priority", bits=64)
 # A finished left child with one of its rules, waiting for right children that begin at its end.
-_WAITING = record_type("item first parent next", "score", "i4")
+_WAITING = record_type("item first parent next", "score")
 _ITEM_BYTES, _WAITING_BYTES = _ITEM.itemsize + _QUEUE.itemsize, _WAITING.itemsize
 _NONE = -1
 _ITEMS, _QUEUED, _WAITS, _FINISHED = range(4)
@@ -34,8 +36,7 @@ class AgendaRules(NamedTuple):
     by_child: Runs
     """Parents and weights of the unary rules."""
     tags: Integers
-    word_only: Booleans
-    """[symbol]: whether it has no rules but for words."""
+    preterminal: Booleans
     start: int
 
 
@@ -51,13 +52,12 @@ class Estimate(NamedTuple):
 
 
 @kernel
-def _read_tree(items: NDArray[Any], root: int) -> Integers:
+def _read_tree(items: Records, root: int) -> Integers:
     nodes, count, stack = np.empty((64, 2), np.int32), 0, [root]
     while stack:
         item = items[stack.pop()]
         nodes = with_room(nodes, count + 1)
-        nodes[count, 0], nodes[count, 1] = item.symbol, (item.left >= 0) + (item.right >= 0)
-        count += 1
+        count = put_node(nodes, count, item.symbol, (item.left >= 0) + (item.right >= 0))
         for child in (item.right, item.left):
             if child != _NONE:
                 stack.append(int(child))
@@ -71,10 +71,10 @@ class _State(NamedTuple):
     """[span, symbol]: the items' scores again, where most offers are turned away."""
     hook_scores: Floats
     """[span, hook]: the best left child so far, with its rule. No worse one need be combined."""
-    items: NDArray[Any]
-    agenda: NDArray[Any]
+    items: Records
+    agenda: Records
     """A binary heap from place 1, in which each item stands at most once."""
-    waiting: NDArray[Any]
+    waiting: Records
     right_heads: Integers
     """[first word, symbol]: a list of finished items."""
     waiting_heads: Integers
@@ -93,9 +93,8 @@ def _pop(state: _State) -> int:
     agenda, size = state.agenda, state.counts[_QUEUED] - 1
     top, item, priority, place = agenda[1].item, agenda[size + 1].item, agenda[size + 1].priority, 1
     while 2 * place <= size:
-        child = 2 * place + (
-            2 * place < size and agenda[2 * place + 1].priority > agenda[2 * place].priority
-        )
+        child = 2 * place
+        child += child < size and agenda[child + 1].priority > agenda[child].priority
         if agenda[child].priority <= priority:
             break
         _put(state, place, agenda[child].item, agenda[child].priority)
@@ -158,12 +157,12 @@ def _finish(state: _State, rules: AgendaRules, estimate: Estimate, number: int) 
         item.finished, item.next_right = 1, state.right_heads[first, symbol]
         state.right_heads[first, symbol] = number
         state.counts[_FINISHED] += 1
-    for rule in range(
-        binary.offsets[symbol], binary.offsets[symbol + 1] * (end < len(estimate.before))
-    ):
+    if end == len(estimate.before):
+        return
+    for rule in range(binary.offsets[symbol], binary.offsets[symbol + 1]):
         sibling, folded = rules.rights[rule], score + binary.weights[rule]
         # No rule waits for a tag that the next word lacks.
-        lacking = rules.word_only[sibling] and state.numbers[end * (end + 3) // 2, sibling] == 0
+        lacking = rules.preterminal[sibling] and state.numbers[end * (end + 3) // 2, sibling] == 0
         if lacking or folded <= state.hook_scores[span, rules.hooks[rule]]:
             continue
         state.hook_scores[span, rules.hooks[rule]] = folded
@@ -174,10 +173,8 @@ def _finish(state: _State, rules: AgendaRules, estimate: Estimate, number: int) 
             right = items[right].next_right
         new = state.waiting[state.counts[_WAITS]]
         new.item, new.first, new.parent, new.score = number, first, parent, folded
-        new.next, state.waiting_heads[end, sibling] = (
-            state.waiting_heads[end, sibling],
-            state.counts[_WAITS],
-        )
+        new.next = state.waiting_heads[end, sibling]
+        state.waiting_heads[end, sibling] = state.counts[_WAITS]
         state.counts[_WAITS] += 1
 
 
@@ -200,29 +197,24 @@ def _advance(state: _State, rules: AgendaRules, estimate: Estimate, most_new: in
 
 
 @kernel
-def search_agenda(
-    rules: AgendaRules, estimate: Estimate, words: Floats, memory: int
-) -> tuple[Integers, float, int]:
-    """The nodes and score of the first parse of `words` [position, tag], and the items finished.
-
-    In place of that count is `OVERFLOW` if the search would take over `memory` bytes.
-    """
+def search_agenda(rules: AgendaRules, estimate: Estimate, words: Floats, memory: int) -> Derivation:
+    """The first parse of `words` [position, tag], or `OVERFLOW` beyond `memory` bytes."""
     length, symbols = len(words), estimate.after.shape[1]
     spans, most_new = length * (length + 1) // 2, length * symbols + len(rules.rights) + 1
     no_nodes = np.zeros((0, 2), np.int32)
     memory -= spans * (12 * symbols + 8 * rules.hook_count)
     if memory < 0:
-        return no_nodes, -np.inf, OVERFLOW
+        return Derivation(no_nodes, -np.inf, OVERFLOW)
     state = _State(
-        np.zeros((spans, symbols), np.int32),
-        *(np.full((spans, symbols), -np.inf), np.full((spans, rules.hook_count), -np.inf)),
-        *(
-            np.empty(4 * most_new, _ITEM),
-            np.empty(4 * most_new, _QUEUE),
-            np.empty(4 * most_new, _WAITING),
-        ),
-        *(np.full((length + 1, symbols), _NONE), np.full((length + 1, symbols), _NONE)),
-        np.zeros(4, np.int64),
+        numbers=np.zeros((spans, symbols), np.int32),
+        scores=np.full((spans, symbols), -np.inf),
+        hook_scores=np.full((spans, rules.hook_count), -np.inf),
+        items=np.empty(4 * most_new, _ITEM),
+        agenda=np.empty(4 * most_new, _QUEUE),
+        waiting=np.empty(4 * most_new, _WAITING),
+        right_heads=np.full((length + 1, symbols), _NONE),
+        waiting_heads=np.full((length + 1, symbols), _NONE),
+        counts=np.zeros(_FINISHED + 1, np.int64),
     )
     for first in range(length):
         for tag in range(len(rules.tags)):
@@ -231,14 +223,15 @@ def search_agenda(
     while state.counts[_QUEUED]:
         root = _advance(state, rules, estimate, most_new)
         if root:
-            return _read_tree(state.items, root), state.items[root].score, state.counts[_FINISHED]
+            nodes = _read_tree(state.items, root)
+            return Derivation(nodes, state.items[root].score, state.counts[_FINISHED])
         items, waits = state.counts[_ITEMS] + most_new + 1, state.counts[_WAITS] + most_new + 1
         # A list that grows is held twice for a while.
         if 2 * (items * _ITEM_BYTES + waits * _WAITING_BYTES) > memory:
-            return no_nodes, -np.inf, OVERFLOW
+            return Derivation(no_nodes, -np.inf, OVERFLOW)
         state = _State(
-            *(state.numbers, state.scores, state.hook_scores, with_room(state.items, items)),
-            *(with_room(state.agenda, items), with_room(state.waiting, waits)),
-            *(state.right_heads, state.waiting_heads, state.counts),
-        )
-    return no_nodes, -np.inf, state.counts[_FINISHED]
+            state.numbers, state.scores, state.hook_scores,
+            with_room(state.items, items), with_room(state.agenda, items),
+            with_room(state.waiting, waits), state.right_heads, state.waiting_heads, state.counts,
+        )  # fmt: skip
+    return Derivation(no_nodes, -np.inf, state.counts[_FINISHED])

@@ -23,21 +23,22 @@ class Agenda:
         grammar = bounds.host.grammar
         size, (parents, lefts, rights) = len(grammar.symbols), grammar.binary.T
         keys, hooks = np.unique(parents.astype(np.int64) * size + rights, return_inverse=True)
+        tops, feet = grammar.unary.T
         self._rules = AgendaRules(
-            runs(lefts, size, parents, grammar.binary_weights, np.float64),
-            runs(lefts, size, rights, grammar.binary_weights).targets,
-            runs(lefts, size, hooks, grammar.binary_weights).targets,
-            len(keys),
-            runs(grammar.unary[:, 1], size, grammar.unary[:, 0], grammar.unary_weights, np.float64),
-            grammar.lexicon.tags.astype(np.int32),
-            ~np.isin(np.arange(size), np.append(parents, grammar.unary[:, 0])),
-            grammar.start,
+            by_left=runs(lefts, size, parents, grammar.binary_weights, np.float64),
+            rights=runs(lefts, size, rights, grammar.binary_weights).targets,
+            hooks=runs(lefts, size, hooks, grammar.binary_weights).targets,
+            hook_count=len(keys),
+            by_child=runs(feet, size, tops, grammar.unary_weights, np.float64),
+            tags=grammar.lexicon.tags.astype(np.int32),
+            preterminal=grammar.preterminal,
+            start=grammar.start,
         )
 
     def _parse(self, group: Group, row: int, context: Floats | None) -> Derivation:
         length = group.inputs.lengths[row]
         if context is None:
-            before, after = group.entries[row, :length], self._bounds.suffixes(group, row)
+            before, after = group.entries[row, :length], group.suffixes(row)
             # Symbols that are never pruned may begin where no other can.
             before, context = np.maximum(before, -1e8), np.zeros((0, 0, 0), np.float32)
         else:
@@ -45,7 +46,7 @@ class Agenda:
         penalties = self._greed * np.arange(length)
         estimate = Estimate(before - penalties, after - penalties[::-1, None], context)
         words, memory = group.tag_scores[row, :length], self._bounds.host.scheduler.share
-        return Derivation(*search_agenda(self._rules, estimate, words, memory))
+        return search_agenda(self._rules, estimate, words, memory)
 
     def __call__(self, batch: Batch) -> list[Derivation]:
         context = self._bounds.context(batch)

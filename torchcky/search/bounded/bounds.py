@@ -13,13 +13,10 @@ from torchcky.errors import InputError
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.arena import Arena
 from torchcky.search.bounded.context import context_summary
-from torchcky.search.bounded.driver import Group, group_bytes
+from torchcky.search.bounded.driver import NEVER_PRUNED, Group, group_bytes
 from torchcky.search.bounded.tables import make_rules
 
 Result = TypeVar("Result")
-
-NEVER_PRUNED = 1e9
-"""Stands in for a bound where there is none."""
 
 
 def just_under(scores: Floats) -> Floats:
@@ -33,7 +30,7 @@ class Bounds:
     def __init__(self, host: NumbaBackend, kind: str, max_memory: int) -> None:
         self.host, self.kind, self._max_memory = host, kind, max_memory
         self.viterbi = host.viterbi_pass()
-        rules = make_rules(host.grammar, self.viterbi.table)
+        rules = make_rules(host.grammar, self.viterbi.table, self.viterbi.unary.member_of)
         if rules is None:
             raise InputError("this grammar's weights allow no outside bound: search exhaustively")
         self.rules = rules
@@ -67,23 +64,15 @@ class Bounds:
             self._contexts = {best.tobytes(): known}
         return known
 
-    def suffixes(self, group: Group, sentence: int) -> Floats:
-        """[last word, symbol]: with `group.entries`, the relaxation's bound on all outside."""
-        after = group.suffixes(sentence)
-        after[:, self.rules.tags[self.rules.slot_tags]] = NEVER_PRUNED
-        return after
-
     def threshold(self, batch: Batch, floors: Floats) -> Threshold:
         """The bound in the form that every backend applies."""
-        count, size = batch.entries.shape[:2]
+        count, size, _ = batch.entries.shape
         before, after = np.zeros((2, count, size, self.rules.symbol_count), np.float32)
         if self.kind == "context":
             return Threshold(floors.astype(np.float32), before, after, self.context(batch))
 
         def tables(group: Group) -> list[tuple[Floats, Floats]]:
-            return [
-                (entries, self.suffixes(group, row)) for row, entries in enumerate(group.entries)
-            ]
+            return [(entries, group.suffixes(row)) for row, entries in enumerate(group.entries)]
 
         for row, (entries, suffixes) in enumerate(self.each_group(batch, tables)):
             length = len(suffixes)

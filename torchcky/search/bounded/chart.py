@@ -1,57 +1,52 @@
-"""The memory of the sparse kernels: one sentence's lists of live items."""
+"""The memory of the cell cross-product: one sentence's lists of live items."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.arena import Arena
-from torchcky.jit.compiling import inline
+from torchcky.jit.records import Records, method, record_type
 from torchcky.jit.vectors import LANES, peek
-from torchcky.search.bounded.tables import Rules
+from torchcky.search.bounded.tables import ListRules
 
 _MOST_ENTRIES = 1 << 21
-"""A list that outgrows this has not been pruned enough to beat the dense kernel."""
+"""A list that outgrows this has not been pruned enough to beat exhaustive search."""
 
-OVERFLOW = -1
-"""In place of a count of edges: the lists outgrew their memory."""
-
-ITEM_FIRST, ITEM_END, WORD_HOOK_FIRST, HOOK_FIRST, HOOK_END, HAS_RIGHTS = range(6)
 ITEMS, HOOKS, USES, EDGES = range(4)
 
+# Where a span's items lie, and its hooks: first those that wait for a word.
+_SPAN = record_type("items items_end word_hooks hooks hooks_end has_rights")
+_HOOK = np.dtype([("parent", "i4"), ("slot", "i4"), ("score", "f4")], align=True)
+# A rule worth trying on a left child. `bound` is on its weight with all that follows.
+_USE = np.dtype([("next", "i4"), ("hook", "i4"), ("weight", "f4"), ("bound", "f4")], align=True)
 
-class SparseChart(NamedTuple):
-    """A span is numbered `first * size + width - 1`. Position p lies just before word p."""
+
+class ListChart(NamedTuple):
+    """Position p lies just before word p."""
 
     size: int
     symbol_count: int
     symbol_stride: int
     counts: Integers
     """How many of ITEMS, HOOKS and USES are taken, and the EDGES kept."""
-    spans: Integers
-    """[span, 6]: where its items and hooks lie."""
+    spans: Records
     filters: Integers
     """[span]: bit `column % 64` of each of its items."""
     columns: Integers
-    """[item]: as in the dense chart: a symbol, or a unary member before unary rules."""
+    """[item]: as in `Chart`: a symbol, or a unary member before unary rules."""
     items: Floats
     rights: Floats
-    """[span, slot]: the right children again, for look-up. Valid where HAS_RIGHTS."""
-    hook_parents: Integers
-    """[live hook]"""
-    hook_slots: Integers
-    hook_scores: Floats
+    """[span, slot]: the right children again, for look-up. Valid where `has_rights`."""
+    hooks: Records
     use_heads: Integers
-    """[position, symbol]: a list of the rules worth trying on a left child that ends there."""
-    use_links: Integers
-    """[use, 2]: the next of the list, or -1; and the hook."""
-    use_scores: Floats
-    """[use, 2]: the rule's weight; and a bound on that with all that follows."""
+    """[position, symbol]: a list of the uses of a left child that ends there, or -1."""
+    uses: Records
     after: Floats
     """[position, symbol]: a bound on all that follows an item that ends there."""
-    closings: Floats
+    parent_bounds: Floats
     """[position, hook]: `after` of the hook's parent."""
-    outlooks: Floats
+    hook_bounds: Floats
     """[hook]: a bound on the right child and all that follows, at the position at hand."""
     scores: Floats
     """[symbol]: the cell at hand. All -inf between cells."""
@@ -63,50 +58,68 @@ class SparseChart(NamedTuple):
     queued: Integers
     """[symbol]: 1 while it waits. All 0 between positions."""
 
+    @method
+    def span_at(self, first: int, width: int) -> int:
+        return first * self.size + width - 1
 
-def _stride(rules: Rules) -> int:
+    @method
+    def place_of(self, sentence: int, first: int, width: int) -> int:
+        return self.span_at(first, width)
+
+    @method
+    def item_at(self, place: int, column: int) -> Any:
+        if self.filters[place] >> (column & 63) & 1:
+            for item in range(self.spans[place].items, self.spans[place].items_end):
+                if peek(self.columns, item) == column:
+                    return peek(self.items, item)
+        return np.float32(-np.inf)
+
+
+def _stride(rules: ListRules) -> int:
     return -(-rules.symbol_count // LANES) * LANES
 
 
-def _sizes(rules: Rules, columns: int, size: int) -> list[int]:
+def _arrays(rules: ListRules, columns: int, size: int) -> dict[str, tuple[int, Any]]:
+    """Each one's length, with a vector to spare, and type."""
     symbols, hooks, spans = _stride(rules), len(rules.hook_parents), size * (size + 1) // 2
     items, live_hooks, uses = (
         min(count * each, _MOST_ENTRIES) + 2 * each
         for count, each in ((spans, columns), (spans, hooks), (size, len(rules.lefts.targets)))
     )
-    positions = size + 1
-    sizes = [6 * size * size, items, items, size * size * (len(rules.slot_hooks) - 1)]
-    sizes += [live_hooks] * 3 + [positions * symbols, 2 * uses, 2 * uses, positions * symbols]
-    sizes += [positions * hooks, hooks, symbols, hooks, symbols + 1, hooks + symbols, symbols]
-    return [(count // LANES + 2) * LANES for count in sizes]
+    arrays = {
+        "spans": (size * size, _SPAN),
+        "filters": (size * size, np.int64),
+        "columns": (items, np.int32),
+        "items": (items, np.float32),
+        "rights": (size * size * (len(rules.slot_hooks) - 1), np.float32),
+        "hooks": (live_hooks, _HOOK),
+        "use_heads": ((size + 1) * symbols, np.int32),
+        "uses": (uses, _USE),
+        "after": ((size + 1) * symbols, np.float32),
+        "parent_bounds": ((size + 1) * hooks, np.float32),
+        "hook_bounds": (hooks, np.float32),
+        "scores": (symbols, np.float32),
+        "folded": (hooks, np.float32),
+        "live": (symbols + 1, np.int32),
+        "live_hooks": (hooks + symbols, np.int32),
+        "queued": (symbols, np.int32),
+    }
+    return {name: ((count // LANES + 2) * LANES, kind) for name, (count, kind) in arrays.items()}
 
 
-def chart_bytes(rules: Rules, columns: int, size: int) -> int:
-    return 4 * sum(_sizes(rules, columns, size))
+def _bytes(arrays: dict[str, tuple[int, Any]]) -> list[int]:
+    return [count * np.dtype(kind).itemsize for count, kind in arrays.values()]
 
 
-def make_chart(rules: Rules, columns: int, size: int, arena: Arena) -> SparseChart:
-    parts = arena.divide(_sizes(rules, columns, size), np.float32)
-    for whole in (0, 1, 4, 5, 7, 8, 15, 16, 17):
-        parts[whole] = parts[whole].view(np.int32)
-    spans = parts[0][: 6 * size * size].reshape(-1, 6)
-    counts, filters = np.zeros(4, np.int64), np.zeros(size * size, np.int64)
-    chart = SparseChart(
-        size, rules.symbol_count, _stride(rules), counts, spans, filters, *parts[1:]
-    )
+def chart_bytes(rules: ListRules, columns: int, size: int) -> int:
+    return sum(_bytes(_arrays(rules, columns, size)))
+
+
+def make_chart(rules: ListRules, columns: int, size: int, arena: Arena) -> ListChart:
+    arrays = _arrays(rules, columns, size)
+    parts = zip(arrays.items(), arena.divide(_bytes(arrays), np.uint8), strict=True)
+    views = {name: part.view(kind) for (name, (_, kind)), part in parts}
+    counts = np.zeros(EDGES + 1, np.int64)
+    chart = ListChart(size, rules.symbol_count, _stride(rules), counts, **views)
     chart.scores[:], chart.folded[:], chart.queued[:] = -np.inf, -np.inf, 0
     return chart
-
-
-@inline
-def span_at(chart: SparseChart, first: int, width: int) -> int:
-    return first * chart.size + width - 1
-
-
-@inline
-def find_item(chart: SparseChart, place: int, column: int) -> float:
-    if chart.filters[place] >> (column & 63) & 1:
-        for item in range(chart.spans[place, ITEM_FIRST], chart.spans[place, ITEM_END]):
-            if peek(chart.columns, item) == column:
-                return peek(chart.items, item)
-    return np.float32(-np.inf)  # type: ignore[return-value]

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.closure import UnaryTable
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.grammar import LEFT, PARENT, RIGHT, Grammar
 from torchcky.jit.compiling import lean_kernel, step
 
 
@@ -18,12 +18,13 @@ def _close(scores: Floats, sources: Integers, targets: Integers, weights: Floats
 def _fill(
     binary: Integers,
     weights: Floats,
-    chains: tuple[Integers, Integers, Floats],
+    parents: Integers,
+    children: Integers,
+    chain_weights: Floats,
     inside: Floats,
     outside: Floats,
 ) -> None:
     """`inside` [words, symbol] comes with each tag's best word, and `outside` with the root."""
-    parents, children, chain_weights = chains
     for size in range(1, len(inside)):
         for split in range(1, size):
             for rule, (parent, left, right) in enumerate(binary):
@@ -38,8 +39,8 @@ def _fill(
                 sibling = inside[size]
                 as_left, as_right = outside[before, after + size], outside[before + size, after]
                 for rule in range(len(binary)):
-                    left, right = binary[rule, 1], binary[rule, 2]
-                    above = scores[binary[rule, 0]] + weights[rule]
+                    left, right = binary[rule, LEFT], binary[rule, RIGHT]
+                    above = scores[binary[rule, PARENT]] + weights[rule]
                     as_left[left] = max(as_left[left], above + sibling[right])
                     as_right[right] = max(as_right[right], above + sibling[left])
 
@@ -52,7 +53,7 @@ def context_summary(grammar: Grammar, closure: UnaryTable, best_words: Floats, s
     inside = np.full((size + 1, len(grammar.symbols)), -np.inf, np.float32)
     outside = np.full((size, size, len(grammar.symbols)), -np.inf, np.float32)
     inside[1, grammar.lexicon.tags], outside[0, 0, grammar.start] = best_words, 0
-    chains = closure.parents, closure.children, closure.weights.astype(np.float32)
     binary = np.ascontiguousarray(grammar.binary, np.uint32)
-    _fill(binary, grammar.binary_weights.astype(np.float32), chains, inside, outside)
+    weights, chains = grammar.binary_weights.astype(np.float32), closure.weights.astype(np.float32)
+    _fill(binary, weights, closure.parents, closure.children, chains, inside, outside)
     return outside

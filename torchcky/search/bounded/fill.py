@@ -6,23 +6,16 @@ import numpy as np
 
 from torchcky.backends.cpu.cky.chart import Inputs
 from torchcky.backends.cpu.cky.tables import Expansions, UnaryRules
-from torchcky.backends.cpu.cky.trace import trace
+from torchcky.backends.cpu.cky.trace import ITEM, append_best_tree, set_item
+from torchcky.backends.cpu.trees import PackedTrees
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import inline, kernel, lean_kernel, step
-from torchcky.jit.growing import with_room
 from torchcky.search.bounded import cells, lookahead
-from torchcky.search.bounded.cells import Cut
-from torchcky.search.bounded.chart import (
-    EDGES,
-    HOOKS,
-    ITEMS,
-    OVERFLOW,
-    USES,
-    SparseChart,
-    span_at,
-)
+from torchcky.search.bounded.cells import Cutoff
+from torchcky.search.bounded.chart import EDGES, HOOKS, ITEMS, USES, ListChart
 from torchcky.search.bounded.lookahead import row_at
-from torchcky.search.bounded.tables import Rules
+from torchcky.search.bounded.tables import ListRules
+from torchcky.search.retrying import OVERFLOW
 
 LOOKAHEAD, BY_WIDTH, LEFT_CORNER = range(3)
 
@@ -33,7 +26,7 @@ class Pruning(NamedTuple):
     floors: Floats
     """[sentence]: no item is kept whose bound is at or under this. NaN skips the sentence."""
     calls: Floats
-    """[sentence, position, slot], from `Prefixes`."""
+    """[sentence, position, slot], from `Forward`."""
     entries: Floats
     """[sentence, position], likewise."""
     context: Floats
@@ -41,31 +34,30 @@ class Pruning(NamedTuple):
 
 
 @inline
-def _has_room(chart: SparseChart, rules: Rules) -> bool:
+def _has_room(chart: ListChart, rules: ListRules) -> bool:
     return (
         chart.counts[ITEMS] + 2 * rules.symbol_count <= len(chart.items)
-        and chart.counts[HOOKS] + len(rules.hook_parents) <= len(chart.hook_scores)
-        and 2 * (chart.counts[USES] + len(rules.lefts.targets)) <= len(chart.use_scores)
+        and chart.counts[HOOKS] + len(rules.hook_parents) <= len(chart.hooks)
+        and chart.counts[USES] + len(rules.lefts.targets) <= len(chart.uses)
     )
 
 
 @step
 def _fill_cell(
-    chart: SparseChart,
-    rules: Rules,
-    member_of: Integers,
-    cut: Cut,
+    chart: ListChart,
+    rules: ListRules,
+    cutoff: Cutoff,
     words: Floats,
-    span: tuple[int, int],
+    first: int,
+    width: int,
     hook_floor: float,
 ) -> None:
-    first, width = span
     if width == 1:
-        count = cells.take_word(chart, rules, cut, words, first)
+        count = cells.take_word(chart, rules, cutoff, words, first)
     else:
-        count = cells.cross(chart, rules, cut, words, first, width)
-    place = span_at(chart, first, width)
-    count = cells.climb(chart, rules, member_of, cut, place, count)
+        count = cells.cross(chart, rules, cutoff, words, first, width)
+    place = chart.span_at(first, width)
+    count = cells.apply_unaries(chart, rules, cutoff, place, count)
     cells.finish(chart, rules, place, first + width, hook_floor, count)
     if width == 1:
         cells.keep_words(chart, rules, words, first)
@@ -73,12 +65,7 @@ def _fill_cell(
 
 @step
 def _fill_with_lookahead(
-    chart: SparseChart,
-    rules: Rules,
-    member_of: Integers,
-    words: Floats,
-    pruning: Pruning,
-    sentence: int,
+    chart: ListChart, rules: ListRules, words: Floats, pruning: Pruning, sentence: int
 ) -> bool:
     length, floor = len(words), pruning.floors[sentence]
     lookahead.end_sentence(chart, rules, length)
@@ -86,49 +73,41 @@ def _fill_with_lookahead(
         entry = pruning.entries[sentence, first]
         least = np.float32(floor - entry if entry > -np.inf else np.inf)
         for width in range(1, length - first + 1):
-            cut = Cut(chart.after, row_at(chart, first + width), least)
-            _fill_cell(chart, rules, member_of, cut, words, (first, width), least)
+            cutoff = Cutoff(chart.after, row_at(chart, first + width), least)
+            _fill_cell(chart, rules, cutoff, words, first, width, least)
             if not _has_room(chart, rules):
                 return False
         if first:
             calls = pruning.calls[sentence, first]
             lookahead.begin_position(chart, rules, first)
-            lookahead.see_word(chart, rules, words, first)
-            lookahead.see_row(chart, rules, first, length)
-            endings = lookahead.endings_of(words, first - 1)
-            count = lookahead.list_uses(chart, rules, first, calls, floor, endings)
+            lookahead.bound_by_word(chart, rules, words, first)
+            lookahead.bound_by_row(chart, rules, first, length)
+            count = lookahead.list_uses(chart, rules, words, first, calls, floor)
             lookahead.descend(chart, rules, first, count)
     return True
 
 
 @step
 def _fill_with_context(
-    chart: SparseChart,
-    rules: Rules,
-    member_of: Integers,
-    words: Floats,
-    pruning: Pruning,
-    sentence: int,
+    chart: ListChart, rules: ListRules, words: Floats, pruning: Pruning, sentence: int
 ) -> bool:
     length, context, never = len(words), pruning.context, np.float32(-np.inf)
     lookahead.begin_position(chart, rules, length)
     for position in range(1, length):
         lookahead.begin_position(chart, rules, position)
-        lookahead.see_any(chart, rules, words, position)
-        endings = lookahead.endings_of(words, position - 1)
-        lookahead.list_uses(
-            chart, rules, position, pruning.calls[sentence, position], never, endings
-        )
+        lookahead.bound_nothing(chart, rules, words, position)
+        lookahead.list_uses(chart, rules, words, position, pruning.calls[sentence, position], never)
         if not _has_room(chart, rules):
             return False
     for outer in range(length):
-        for inner in range(length - outer if pruning.order == BY_WIDTH else outer + 1):
-            first, width = (
-                (inner, outer + 1) if pruning.order == BY_WIDTH else (outer - inner, inner + 1)
-            )
+        by_width = pruning.order == BY_WIDTH
+        for inner in range(length - outer if by_width else outer + 1):
+            first, width = (inner, outer + 1) if by_width else (outer - inner, inner + 1)
             row = (first * len(context) + length - first - width) * rules.symbol_count
-            cut = Cut(context.reshape(-1), row if len(context) > 1 else 0, pruning.floors[sentence])
-            _fill_cell(chart, rules, member_of, cut, words, (first, width), never)
+            cutoff = Cutoff(
+                context.reshape(-1), row if len(context) > 1 else 0, pruning.floors[sentence]
+            )
+            _fill_cell(chart, rules, cutoff, words, first, width, never)
             if not _has_room(chart, rules):
                 return False
     return True
@@ -136,43 +115,42 @@ def _fill_with_context(
 
 @kernel
 def parse_group(
-    chart: SparseChart,
-    rules: Rules,
+    chart: ListChart,
+    rules: ListRules,
     inputs: Inputs,
     pruning: Pruning,
     expansions: Expansions,
     unary: UnaryRules,
     tag_scores: Floats,
-) -> tuple[Integers, Integers, Floats, Integers]:
-    """Each sentence's best surviving tree, as `trace` returns them, and its number of edges."""
-    count = len(inputs.lengths)
-    nodes, offsets = np.empty((4 * chart.size * count, 2), np.int32), np.zeros(count + 1, np.int64)
-    scores, edges = np.full(count, -np.inf), np.zeros(count, np.int64)
-    goal = np.zeros((1, 4), np.int64)
-    for sentence in range(count):
-        end = offsets[sentence + 1] = offsets[sentence]
+    edges: Integers,
+) -> PackedTrees:
+    """Each sentence's best surviving tree. Sets its `edges`."""
+    nodes, count = np.empty((4 * chart.size * len(edges), 2), np.int32), np.int64(0)
+    offsets, scores = np.zeros(len(edges) + 1, np.int64), np.full(len(edges), -np.inf)
+    goals = np.empty(len(edges), ITEM)
+    for sentence in range(len(edges)):
+        offsets[sentence + 1] = count
         if np.isnan(pruning.floors[sentence]):
             continue
         words = inputs.tag_scores[sentence, : inputs.lengths[sentence]]
         chart.counts[ITEMS] = chart.counts[HOOKS] = chart.counts[USES] = chart.counts[EDGES] = 0
         if pruning.order == LOOKAHEAD:
-            fits = _fill_with_lookahead(chart, rules, unary.member_of, words, pruning, sentence)
+            fits = _fill_with_lookahead(chart, rules, words, pruning, sentence)
         else:
-            fits = _fill_with_context(chart, rules, unary.member_of, words, pruning, sentence)
+            fits = _fill_with_context(chart, rules, words, pruning, sentence)
         edges[sentence] = chart.counts[EDGES] if fits else OVERFLOW
         if fits:
-            goal[0, 0], goal[0, 2], goal[0, 3] = sentence, len(words), rules.start
-            tree, ends, score = trace(chart, inputs, expansions, unary, tag_scores, goal)
-            nodes = with_room(nodes, end + ends[1])
-            for node in range(ends[1]):
-                nodes[end + node, 0], nodes[end + node, 1] = tree[node, 0], tree[node, 1]
-            offsets[sentence + 1], scores[sentence] = end + ends[1], score[0]
-    return nodes, offsets, scores, edges
+            set_item(goals[sentence], sentence, 0, len(words), rules.start)
+            nodes, count, scores[sentence] = append_best_tree(
+                chart, inputs, expansions, unary, tag_scores, goals[sentence], nodes, count
+            )
+            offsets[sentence + 1] = count
+    return PackedTrees(nodes, offsets, scores)
 
 
 @lean_kernel
 def fill_suffixes(
-    chart: SparseChart, rules: Rules, words: Floats, calls: Floats, after: Floats
+    chart: ListChart, rules: ListRules, words: Floats, calls: Floats, after: Floats
 ) -> None:
     """Sets `after` [last word, symbol] to the bounds that need no chart: calls are relaxed too."""
     length = len(words)
@@ -184,8 +162,8 @@ def fill_suffixes(
         if position:
             chart.counts[USES] = 0
             lookahead.begin_position(chart, rules, position)
-            lookahead.see_word(chart, rules, words, position)
-            lookahead.see_relaxed(chart, rules, words, position)
-            never, endings = np.float32(-np.inf), lookahead.endings_of(words, position - 1)
-            count = lookahead.list_uses(chart, rules, position, calls[position], never, endings)
+            lookahead.bound_by_word(chart, rules, words, position)
+            lookahead.bound_relaxed(chart, rules, words, position)
+            never = np.float32(-np.inf)
+            count = lookahead.list_uses(chart, rules, words, position, calls[position], never)
             lookahead.descend(chart, rules, position, count)

@@ -27,11 +27,11 @@ MOST_PASSES = 200
 
 _DEVICE_WORDS = 1024
 
-Pass = Callable[[Floats], list[Derivation]]
+PrunedPass = Callable[[Floats], list[Derivation]]
 """From each sentence's floor, NaN to skip it, to its best surviving tree."""
 
 
-def _by_steps(parse: Pass, tops: Floats, possible: Booleans, step: float) -> list[Derivation]:
+def _by_steps(parse: PrunedPass, tops: Floats, possible: Booleans, step: float) -> list[Derivation]:
     found = [NO_TREE] * len(tops)
     for passes in range(1, MOST_PASSES + 1):
         waiting = possible & unparsed(found)
@@ -74,7 +74,7 @@ class Iterative:
         return exhaust_overflows(self._backend, batch, found)
 
     def _search(
-        self, parse: Pass, totals: Floats, guesses: list[Derivation], context: Floats | None
+        self, parse: PrunedPass, totals: Floats, guesses: list[Derivation], context: Floats | None
     ) -> list[Derivation]:
         """`totals` [sentence] bound the best trees from above."""
         possible = totals > -np.inf

@@ -1,6 +1,6 @@
-"""A grammar's rules in the orders that the sparse kernels look them up.
+"""A grammar's rules in the orders that the cross-product looks them up.
 
-A *hook* is a parent and a right child, as in the dense kernels, and a *slot* is a right child.
+A *hook* is a parent and a right child, as in the grammar loop, and a *slot* is a right child.
 """
 
 from typing import NamedTuple
@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from torchcky.backends.cpu.cky.tables import as_indices
 from torchcky.grammar.arrays import Floats, Integers, group_by, offsets_of
 from torchcky.grammar.closure import UnaryTable
-from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.relaxation import refunds
+from torchcky.grammar.grammar import CHILD, PARENT, RIGHT, Grammar
+from torchcky.search.bounded.relaxation import return_weights
 
 SHORT = 8
 """Each slot's hooks are padded to a multiple of this, the width of a vector over hooks."""
@@ -25,7 +26,7 @@ class Runs(NamedTuple):
     weights: Floats
 
 
-class Rules(NamedTuple):
+class ListRules(NamedTuple):
     symbol_count: int
     start: int
     tags: Integers
@@ -33,25 +34,27 @@ class Rules(NamedTuple):
     slot_of: Integers
     """[symbol]: the slot, or -1."""
     slot_tags: Integers
-    """[word slot]: the tag. The first slots are symbols that have words and no other rules."""
+    """[word slot]: the tag. The first slots are preterminals."""
     slot_hooks: Integers
     """[slot + 1]"""
     hook_parents: Integers
     hook_slots: Integers
-    refunds: Floats
-    """[hook]: see `grammar.relaxation`; -inf for padding."""
+    return_weights: Floats
+    """[hook]: see `relaxation`; -inf for padding."""
     lefts: Runs
     """By hook: left children, at the weights of their rules."""
-    closings: Runs
-    """By parent: its hooks, but for those of word slots. The weights are the refunds."""
+    parent_hooks: Runs
+    """By parent: its hooks, but for those of word slots."""
     descents: Runs
     """By parent: the children from which a unary rule or a return leads to it."""
     ascents: Runs
     """The same links by child: first those to symbols that have further links, then the rest."""
-    climbers: Integers
+    ascending: Integers
     """The symbols that have ascents."""
     chains: Runs
     """By child: the parents in the unary closure."""
+    member_of: Integers
+    """[symbol]: as in `UnaryRules`."""
     endings: Integers
     """[symbol]: bit `tag % 64` for each tag that its last word can have."""
 
@@ -68,21 +71,18 @@ def runs(
 def _endings(grammar: Grammar) -> Integers:
     endings, tags = np.zeros(len(grammar.symbols), np.int64), grammar.lexicon.tags
     endings[tags] = 1 << np.arange(len(tags)) % 64
-    parents, lasts = np.concatenate([grammar.binary[:, ::2], grammar.unary]).T
+    parents, lasts = np.concatenate([grammar.binary[:, [PARENT, RIGHT]], grammar.unary]).T
     while (growing := endings[lasts] & ~endings[parents] != 0).any():
         np.bitwise_or.at(endings, parents[growing], endings[lasts[growing]])
     return endings
 
 
-def make_rules(grammar: Grammar, closure: UnaryTable) -> Rules | None:
+def make_rules(grammar: Grammar, closure: UnaryTable, member_of: Integers) -> ListRules | None:
     """None if the grammar has no finite relaxation."""
     size, tags = len(grammar.symbols), grammar.lexicon.tags
     parents, lefts, rights = grammar.binary.T.astype(np.int64)
-    word_only = np.zeros(size, bool)
-    word_only[tags] = True
-    word_only[parents] = word_only[grammar.unary[:, 0]] = False
     slots = np.unique(rights)
-    slots = slots[np.argsort(~word_only[slots], kind="stable")]
+    slots = slots[np.argsort(~grammar.preterminal[slots], kind="stable")]
     slot_of = np.full(size, -1, np.int32)
     slot_of[slots] = np.arange(len(slots))
 
@@ -92,32 +92,36 @@ def make_rules(grammar: Grammar, closure: UnaryTable) -> Rules | None:
     padded = -(-sizes // SHORT) * SHORT
     slot_hooks = offsets_of(padded)
     hooks = np.arange(len(keys)) + (slot_hooks - offsets_of(sizes))[key_slots]
-    returns = np.flatnonzero(~word_only[slots[key_slots]])
-    key_refunds = refunds(grammar, key_parents, slots[key_slots], packed, returns)
-    if key_refunds is None:
+    returns = np.flatnonzero(~grammar.preterminal[slots[key_slots]])
+    key_returns = return_weights(grammar, key_parents, slots[key_slots], packed, returns)
+    if key_returns is None:
         return None
     hook_count = int(slot_hooks[-1])
-    hook_parents, hook_refunds = np.zeros(hook_count, np.int32), np.full(hook_count, -np.inf)
-    hook_parents[hooks], hook_refunds[hooks] = key_parents, key_refunds
+    hook_parents, hook_returns = np.zeros(hook_count, np.int32), np.full(hook_count, -np.inf)
+    hook_parents[hooks], hook_returns[hooks] = key_parents, key_returns
 
-    below = np.append(slots[key_slots[returns]], grammar.unary[:, 1])
-    above = np.append(key_parents[returns], grammar.unary[:, 0])
-    link_weights = np.append(key_refunds[returns], grammar.unary_weights)
-    return Rules(
-        size,
-        grammar.start,
-        tags.astype(np.int32),
-        slot_of,
-        np.searchsorted(tags, slots[word_only[slots]]).astype(np.int32),
-        slot_hooks.astype(np.int32),
-        hook_parents,
-        np.repeat(np.arange(len(slots), dtype=np.int32), padded),
-        hook_refunds.astype(np.float32),
-        runs(hooks[packed], hook_count, lefts, grammar.binary_weights),
-        runs(key_parents[returns], size, hooks[returns], key_refunds[returns]),
-        runs(above, size, below, link_weights),
-        runs(2 * below + ~np.isin(above, below), 2 * size, above, link_weights),
-        np.unique(below).astype(np.int32),
-        runs(closure.children, size, closure.parents, closure.weights),
-        _endings(grammar),
+    below = np.append(slots[key_slots[returns]], grammar.unary[:, CHILD])
+    above = np.append(key_parents[returns], grammar.unary[:, PARENT])
+    link_weights = np.append(key_returns[returns], grammar.unary_weights)
+    indices = as_indices(
+        tags=tags,
+        member_of=member_of,
+        slot_of=slot_of,
+        slot_tags=np.searchsorted(tags, slots[grammar.preterminal[slots]]),
+        slot_hooks=slot_hooks,
+        hook_parents=hook_parents,
+        hook_slots=np.repeat(np.arange(len(slots)), padded),
+        ascending=np.unique(below),
+    )
+    return ListRules(
+        symbol_count=size,
+        start=grammar.start,
+        return_weights=hook_returns.astype(np.float32),
+        lefts=runs(hooks[packed], hook_count, lefts, grammar.binary_weights),
+        parent_hooks=runs(key_parents[returns], size, hooks[returns], key_returns[returns]),
+        descents=runs(above, size, below, link_weights),
+        ascents=runs(2 * below + ~np.isin(above, below), 2 * size, above, link_weights),
+        chains=runs(closure.children, size, closure.parents, closure.weights),
+        endings=_endings(grammar),
+        **indices,
     )

@@ -1,8 +1,10 @@
-"""The first pass: the dense steps over 16-bit costs, which fit twice as many to a vector.
+"""The first pass: the grammar loop over 16-bit costs, which fit twice as many to a vector.
 
 A cost is a negated log weight, scaled and rounded down, and sums saturate. So an item's cost is
 never above its true one.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +29,11 @@ from torchcky.jit.vectors import (
 DEAD = 0xFFFF
 BOTH = 0x10001
 """A number times this is in both halves of a lane."""
+
+
+class TileRules(NamedTuple):
+    binary: BinaryRules
+    symbol_count: int
 
 
 @lean_kernel
@@ -64,29 +71,26 @@ def _keep_and_count(
     for column in range(chart.symbol_count, chart.columns):
         item = load(chart.cells, cell + column * LANES)
         store_uncached(chart.items, stored + column * LANES, item)
-    store(chart.gates, 0, dead)
+    store(chart.members, 0, dead)
     for lane in range(LANES):
         pair = span_of(chart, tile, lane)[0]
-        edges[2 * pair] += symbol_count - (chart.gates[lane] & DEAD)
-        edges[2 * pair + 1] += symbol_count - (chart.gates[lane] >> 16)
+        edges[2 * pair] += symbol_count - (chart.members[lane] & DEAD)
+        edges[2 * pair + 1] += symbol_count - (chart.members[lane] >> 16)
 
 
 @lean_kernel
 def fill_costs(
     chart: Chart,
     inputs: Inputs,
-    tables: tuple[BinaryRules, BinaryRules],
-    symbol_counts: tuple[int, int],
+    first: TileRules,
+    later: TileRules,
     unary: UnaryRules,
     edges: Integers,
 ) -> None:
-    """Each sentence of `chart` and `inputs` is a pair; `edges` has a count for each of the two.
-
-    The first tile takes the first of `tables` and `symbol_counts`, and the others the second.
-    """
+    """Each sentence of `chart` and `inputs` is a pair; `edges` has a count for each of the two."""
     semiring = Costs(DEAD * BOTH, 0)
     for tile in range(len(chart.tile_offsets) - 2, -1, -1):
-        rules, symbol_count = tables[min(tile, 1)], symbol_counts[min(tile, 1)]
+        rules, symbol_count = later if tile else first
         for width in range(1, widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Booleans, Integers
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.arrays import Integers, reachable
+from torchcky.grammar.grammar import LEFT, PARENT, RIGHT, Grammar
 
 _MERGING_ROUNDS = 6
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93], np.uint64)
@@ -41,18 +41,11 @@ def _representatives(grammar: Grammar) -> Integers:
     return classes
 
 
-def _under_a_right_child(grammar: Grammar) -> Booleans:
-    marked, fresh = np.zeros(len(grammar.symbols), bool), grammar.binary[:, 2]
-    parents, children = np.concatenate([grammar.binary[:, :2], grammar.unary]).T
-    while len(fresh):
-        marked[fresh] = True
-        fresh = children[marked[parents] & ~marked[children]]
-    return marked
-
-
 def reduce_grammar(grammar: Grammar) -> Reduction:
     classes = _representatives(grammar)
-    later = np.bincount(classes, _under_a_right_child(grammar), len(classes)) > 0
+    parents, firsts = np.concatenate([grammar.binary[:, [PARENT, LEFT]], grammar.unary]).T
+    under_a_right_child = reachable(len(classes), grammar.binary[:, RIGHT], parents, firsts)
+    later = np.bincount(classes, under_a_right_child, len(classes)) > 0
     later[grammar.lexicon.tags] = True
     kept = np.unique(classes)
     kept = kept[np.argsort(~later[kept], kind="stable")]

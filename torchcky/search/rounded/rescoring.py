@@ -2,27 +2,31 @@
 
 A tree whose rounded cost is over some *slack* above the least cannot be the best one, once a tree
 is known whose true cost is within that slack. The pass walks down from the root to gather the
-forest within the slack, and scores it with the arithmetic and the ties of the dense kernel.
+forest within the slack, and scores it with the arithmetic and the ties of exhaustive search.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchcky.backends.cpu.cky.chart import Chart, item_at, place_of
+from torchcky.backends.cpu.cky.chart import Chart
 from torchcky.backends.cpu.cky.tables import Expansions
+from torchcky.backends.cpu.trees import PackedTrees, put_chain, put_node
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import inline, kernel, step
-from torchcky.jit.growing import record_type, with_room
+from torchcky.jit.growing import with_room
+from torchcky.jit.records import Records, record_type
 from torchcky.jit.vectors import peek
 from torchcky.search.rounded.fill import DEAD
 
 # An item is of layer 0 after unary rules, or of layer 1 before them. A unary member of layer 0
 # leads to layer 1 by a chain, or by none, as rule -1.
-_ITEM = record_type("first width symbol layer same_span slack edges edges_end best", "score")
-_EDGE = record_type("rule split left right")
+_ITEM = record_type(
+    "first width symbol layer same_span slack edges edges_end best", "score", bits=64
+)
+_EDGE = record_type("rule split left right", bits=64)
 _NONE = -1
+_ITEMS, _EDGES = range(2)
 _ITEMS_A_WORD, _EDGES_A_WORD = 256, 1024
 _ROUNDING = 0.01
 """Nats. Trees that float32 cannot tell from the best one must be in the forest too."""
@@ -32,7 +36,7 @@ class Hooks(NamedTuple):
     """Binary rules by parent and right child. Both hooks and their rules come cheapest first."""
 
     offsets: Integers
-    """[2 * symbol + 1]: its hooks, and then those whose right child only ever covers one word."""
+    """[2 * symbol + 1]: its hooks, and then those whose right child is lexical."""
     rights: Integers
     """[hook]"""
     rule_offsets: Integers
@@ -50,19 +54,19 @@ class Hooks(NamedTuple):
 
 
 class _Forest(NamedTuple):
-    items: NDArray[Any]
-    edges: NDArray[Any]
+    items: Records
+    edges: Records
     spans: Integers
     """[layer, first, width]: the head of a list of items."""
     order: Integers
     """The items, parents before children."""
     counts: Integers
-    """Items and edges."""
+    """Of `_ITEMS` and `_EDGES`."""
 
 
 @inline
 def _cost(chart: Chart, sentence: int, place: int, column: int) -> Any:
-    return np.int64(item_at(chart, place, column)) >> 16 * (sentence & 1) & DEAD
+    return np.int64(chart.item_at(place, column)) >> 16 * (sentence & 1) & DEAD
 
 
 @inline
@@ -78,10 +82,10 @@ def _visit(forest: _Forest, layer: int, first: int, width: int, symbol: int, sla
     while item != _NONE and items[item].symbol != symbol:
         item = items[item].same_span
     if item == _NONE:
-        item, new = forest.counts[0], items[forest.counts[0]]
+        item, new = forest.counts[_ITEMS], items[forest.counts[_ITEMS]]
         new.first, new.width, new.symbol, new.layer, new.slack = first, width, symbol, layer, 0
         new.same_span, forest.spans[layer, first, width] = forest.spans[layer, first, width], item
-        forest.counts[0] += 1
+        forest.counts[_ITEMS] += 1
     items[item].slack = max(items[item].slack, slack)
     return item
 
@@ -89,17 +93,18 @@ def _visit(forest: _Forest, layer: int, first: int, width: int, symbol: int, sla
 @inline
 def _add_edge(forest: _Forest, rule: int, split: int, left: int, right: int) -> bool:
     """Returns whether there is room for another."""
-    edge = forest.edges[forest.counts[1]]
+    edge = forest.edges[forest.counts[_EDGES]]
     edge.rule, edge.split, edge.left, edge.right = rule, split, left, right
-    forest.counts[1] += 1
-    return forest.counts[0] + 2 <= len(forest.items) and forest.counts[1] < len(forest.edges)
+    forest.counts[_EDGES] += 1
+    items, edges = forest.counts[_ITEMS], forest.counts[_EDGES]
+    return items + 2 <= len(forest.items) and edges < len(forest.edges)
 
 
 @step
 def _expand_unary(
     chart: Chart, hooks: Hooks, rules: Expansions, forest: _Forest, sentence: int, own: Any
 ) -> bool:
-    place = place_of(chart, sentence >> 1, own.first, own.width)
+    place = chart.place_of(sentence >> 1, own.first, own.width)
     limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
     lowest = rules.unary_offsets[own.symbol]
     for rule in range(lowest - 1, rules.unary_offsets[own.symbol + 1]):
@@ -117,13 +122,13 @@ def _expand_unary(
 @step
 def _expand_binary(chart: Chart, hooks: Hooks, forest: _Forest, sentence: int, own: Any) -> bool:
     first, width, pair, least = own.first, own.width, sentence >> 1, chart.columns - 1
-    place = place_of(chart, pair, first, width)
+    place = chart.place_of(pair, first, width)
     limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
     # The last split comes twice, the second time for the right children of one word.
     for turn in range(1, width + 1):
         split, run = min(turn, width - 1), 2 * own.symbol + (turn == width)
-        lefts = place_of(chart, pair, first, split)
-        rights = place_of(chart, pair, first + split, width - split)
+        lefts = chart.place_of(pair, first, split)
+        rights = chart.place_of(pair, first + split, width - split)
         least_left = _cost(chart, sentence, lefts, least)
         dearest = limit - least_left - _cost(chart, sentence, rights, least)
         for hook in range(peek(hooks.offsets, run), peek(hooks.offsets, run + 1)):
@@ -160,35 +165,36 @@ def _gather(
     rules: Expansions,
     forest: _Forest,
     sentence: int,
-    root: tuple[int, int, int],
+    length: int,
+    start: int,
+    slack: int,
 ) -> bool:
-    """`root` is the length, the start symbol and the slack. Returns whether the forest fits."""
-    length, start, slack = root
+    """Returns whether the forest fits."""
     for width in range(1, length + 1):
         for first in range(length - width + 1):
             forest.spans[0, first, width] = forest.spans[1, first, width] = _NONE
-    forest.counts[0] = forest.counts[1] = done = 0
+    forest.counts[_ITEMS] = forest.counts[_EDGES] = done = 0
     _visit(forest, np.int64(0), np.int64(0), length, start, slack)
     for width in range(length, 0, -1):
         for index in range(2 * (length - width + 1)):
             item = forest.spans[index & 1, index >> 1, width]
             while item != _NONE:
                 own, forest.order[done], done = forest.items[item], item, done + 1
-                own.edges, fits = forest.counts[1], True
+                own.edges, fits = forest.counts[_EDGES], True
                 if _is_chain(hooks, own):
                     fits = _expand_unary(chart, hooks, rules, forest, sentence, own)
                 elif width > 1:
                     fits = _expand_binary(chart, hooks, forest, sentence, own)
                 if not fits:
                     return False
-                own.edges_end, item = forest.counts[1], own.same_span
+                own.edges_end, item = forest.counts[_EDGES], own.same_span
     return True
 
 
 @step
 def _score(hooks: Hooks, rules: Expansions, forest: _Forest, words: Floats) -> None:
     items, edges, real = forest.items, forest.edges, np.float32
-    for place in range(forest.counts[0] - 1, -1, -1):
+    for place in range(forest.counts[_ITEMS] - 1, -1, -1):
         own = items[forest.order[place]]
         own.score, own.best, chain = -np.inf, _NONE, _is_chain(hooks, own)
         if own.width == 1 and not chain:
@@ -214,32 +220,26 @@ def _read_tree(
     while depth:
         depth -= 1
         own = forest.items[stack[depth]]
-        edge, chain = forest.edges[max(own.best, 0)], _is_chain(hooks, own)
-        first = end = 0
-        if chain and edge.rule != _NONE:
-            first, end = rules.path_offsets[edge.rule], rules.path_offsets[edge.rule + 1]
-        if len(nodes) <= count + end - first:
-            nodes = with_room(nodes, count + end - first + 1)
-        if not chain:
-            nodes[count, 0], nodes[count, 1] = own.symbol, 2 * (own.width > 1)
-            count += 1
-        elif edge.rule != _NONE:
-            for link in range(first - 1, end):
-                nodes[count, 0] = own.symbol if link < first else rules.path_symbols[link]
-                nodes[count, 1], count = 1, count + 1
-            score += rules.unary_weights[edge.rule]
-        if not chain and own.width == 1:
+        edge = forest.edges[max(own.best, 0)]
+        if len(nodes) < count + rules.longest_chain:
+            nodes = with_room(nodes, count + rules.longest_chain)
+        if _is_chain(hooks, own):
+            if edge.rule != _NONE:
+                count = put_chain(nodes, count, rules, own.symbol, edge.rule)
+                score += rules.unary_weights[edge.rule]
+            stack[depth], depth = edge.left, depth + 1
+        elif own.width == 1:
+            count = put_node(nodes, count, own.symbol, 0)
             score += words[own.first, rules.tag_of[own.symbol]]
-            continue
-        if not chain:
+        else:
+            count = put_node(nodes, count, own.symbol, 2)
             score += rules.weights[edge.rule]
-            stack[depth], depth = edge.right, depth + 1
-        stack[depth], depth = edge.left, depth + 1
+            stack[depth], stack[depth + 1], depth = edge.right, edge.left, depth + 2
     return nodes, count, score
 
 
 @kernel
-def refine(
+def rescore(
     chart: Chart,
     hooks: Hooks,
     rules: Expansions,
@@ -249,8 +249,8 @@ def refine(
     scale: float,
     start: int,
     edges: Integers,
-) -> tuple[Integers, Integers, Floats]:
-    """The best trees, as `trace` returns them; none for a sentence that this cannot settle.
+) -> PackedTrees:
+    """The best trees; none for a sentence that this cannot settle.
 
     A tree's cost before rounding is `scale * (shifts[sentence] - score)`.
     """
@@ -262,19 +262,17 @@ def refine(
     offsets, scores = np.zeros(len(lengths) + 1, np.int64), np.full(len(lengths), -np.inf)
     for sentence in range(len(lengths)):
         length = np.int64(lengths[sentence])
-        forest = _Forest(
-            *(items[: _ITEMS_A_WORD * length], links[: _EDGES_A_WORD * length]),
-            *(spans, order, counts),
-        )
+        own_items, own_links = items[: _ITEMS_A_WORD * length], links[: _EDGES_A_WORD * length]
+        forest = _Forest(own_items, own_links, spans, order, counts)
         least = _cost(
-            chart, sentence, place_of(chart, sentence >> 1, 0, length), hooks.columns[start]
+            chart, sentence, chart.place_of(sentence >> 1, 0, length), hooks.columns[start]
         )
         # A tree has about 2.5 nodes a word, and rounding takes half a unit off each.
         slack = 3 * length // 2 + 4
         while least + slack < DEAD and _gather(
-            chart, hooks, rules, forest, sentence, (length, start, slack)
+            chart, hooks, rules, forest, sentence, length, np.int64(start), slack
         ):
-            edges[sentence] += counts[0]
+            edges[sentence] += counts[_ITEMS]
             _score(hooks, rules, forest, tag_scores[sentence])
             needed = int(scale * (shifts[sentence] - items[0].score + _ROUNDING)) + 1 - least
             if needed <= slack:
@@ -284,4 +282,4 @@ def refine(
                 break
             slack = needed
         offsets[sentence + 1] = count
-    return nodes, offsets, scores
+    return PackedTrees(nodes, offsets, scores)

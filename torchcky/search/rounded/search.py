@@ -4,24 +4,107 @@ It gives the trees of exhaustive search, ties included. What it cannot settle go
 """
 
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from torchcky.backends.cpu.backend import NumbaBackend
-from torchcky.backends.protocol import NO_TREE, Batch, Derivation
+from torchcky.backends.cpu.cky import tables
+from torchcky.backends.cpu.cky.chart import ChartSizes, bare_inputs
+from torchcky.backends.cpu.cky.driver import ViterbiPass
+from torchcky.backends.protocol import NO_TREE, Batch, Derivation, as_derivations
+from torchcky.grammar.arrays import Floats, offsets_of
+from torchcky.grammar.closure import close_unaries
+from torchcky.jit.arena import Arena
 from torchcky.jit.vectors import LANES
 from torchcky.search.retrying import exhaust, unparsed
-from torchcky.search.rounded.driver import RoundedPass, can_round
+from torchcky.search.rounded.fill import BOTH, DEAD, TileRules, fill_costs, round_words
+from torchcky.search.rounded.reduction import reduce_grammar
+from torchcky.search.rounded.rescoring import Hooks, rescore
 
 SCALES = ((64, 128.0), (128, 64.0))
 """The longest sentence for each number of units to a nat: both leave room for 8 nats a word."""
 
 
+class RoundedPass:
+    """Both passes over at most thirty-two sentences, with `scale` units of cost to a nat."""
+
+    def __init__(self, viterbi: ViterbiPass, scale: float) -> None:
+        self._viterbi, self._scale = viterbi, scale
+        grammar, rules = viterbi.grammar, viterbi.expansions
+        # All trees of a sentence have as many binary rules, so a shift of these changes no order.
+        self._shift = float(rules.weights.max(initial=0))
+        reduction = reduce_grammar(grammar)
+        reduced = reduction.grammar
+        costs = self._costs(reduced.binary_weights - self._shift) * np.uint32(BOTH)
+        self._first, self._later = (
+            TileRules(tables.binary_rules(reduced, costs, count), count)
+            for count in (len(reduced.symbols), reduction.later_count)
+        )
+        closure = close_unaries(reduced, "viterbi")
+        costs = self._costs(closure.weights) * np.uint32(BOTH)
+        self._unary, self._tags = tables.unary_rules(reduced, closure, costs), reduced.lexicon.tags
+        self._sizes = ChartSizes(self._first.binary, self._unary)
+
+        size = len(grammar.symbols)
+        parents = np.repeat(np.arange(size), np.diff(rules.offsets))
+        runs = 2 * parents + ~rules.phrasal[rules.rights]
+        # A parent's rules come heaviest first, so a hook's first rule is its cheapest.
+        _, firsts, hooks = np.unique(
+            parents * size + rules.rights, return_index=True, return_inverse=True
+        )
+        order = np.lexsort((firsts[hooks], runs))
+        starts = np.flatnonzero(np.diff(hooks[order], prepend=-1))
+        heads = order[starts]
+        indices = tables.as_indices(
+            offsets=offsets_of(np.bincount(runs[heads], minlength=2 * size)),
+            rights=rules.rights[heads],
+            rule_offsets=np.append(starts, len(order)),
+            rules=order,
+            lefts=rules.lefts[order],
+            costs=self._costs(rules.weights[order] - self._shift),
+            unary_costs=self._costs(rules.unary_weights),
+            columns=reduction.symbols,
+            member_of=self._unary.member_of[reduction.symbols],
+        )
+        self._hooks = Hooks(**indices)
+
+    def _costs(self, scores: Floats) -> Any:
+        return np.minimum(scores * -self._scale, DEAD).astype(np.uint32)
+
+    def bytes(self, sentence_count: int, size: int) -> int:
+        return self._sizes.bytes((sentence_count + 1) // 2, size)
+
+    def best(self, batch: Batch, arena: Arena) -> list[Derivation]:
+        """A sentence has no nodes if it has no parse, or if its costs or forest overflowed."""
+        tag_scores = self._viterbi.tag_scores(batch)
+        count, size, tag_count = tag_scores.shape
+        costs = np.empty(((count + 1) // 2, size, tag_count), np.uint32)
+        shifts = (batch.lengths - 1.0) * self._shift
+        round_words(tag_scores, self._scale, shifts, costs)
+        inputs = bare_inputs(np.full(len(costs), size), self._tags, costs)
+        chart, edges = self._sizes.make(inputs, arena), np.zeros(2 * len(costs), np.int64)
+        fill_costs(chart, inputs, self._first, self._later, self._unary, edges)
+        trees = rescore(
+            chart=chart,
+            hooks=self._hooks,
+            rules=self._viterbi.expansions,
+            tag_scores=tag_scores,
+            lengths=batch.lengths.astype(np.int32),
+            shifts=shifts,
+            scale=self._scale,
+            start=self._viterbi.grammar.start,
+            edges=edges,
+        )
+        return as_derivations(**trees._asdict(), edges=edges[:count])
+
+
 class Rounded:
     def __init__(self, host: NumbaBackend) -> None:
-        self._host = host
-        self._scales = SCALES if can_round(host.viterbi_pass()) else ()
-        self._pass = cache(partial(RoundedPass, host.viterbi_pass()))
+        self._host, viterbi = host, host.viterbi_pass()
+        # Costs cannot be negative, and items are counted in 16 bits too.
+        fits = len(host.grammar.symbols) < DEAD and viterbi.table.weights.max(initial=0) <= 0
+        self._scales, self._pass = SCALES if fits else (), cache(partial(RoundedPass, viterbi))
 
     def __call__(self, batch: Batch) -> list[Derivation]:
         found, shortest = [NO_TREE] * len(batch.lengths), 0

@@ -1,4 +1,4 @@
-"""The memory of the dense kernels.
+"""The memory of the grammar loop.
 
 Up to sixteen sentences are interleaved along one *span axis*: `first word * sentences + sentence`.
 Sixteen neighbours on that axis are a *tile*, one to a vector lane, and a tile at one width is a
@@ -9,15 +9,17 @@ tiles are filled from last to first, and all that concerns left children stays i
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from torchcky.backends.cpu.cky.tables import BinaryRules, UnaryRules
 from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
 from torchcky.jit.arena import Arena
 from torchcky.jit.compiling import inline
+from torchcky.jit.records import method
 from torchcky.jit.vectors import LANES, peek
 
 BLOCK = 4
-"""Widths that `foresight` works on at once."""
+"""Widths that `wide_spans` works on at once."""
 
 
 class Inputs(NamedTuple):
@@ -29,15 +31,27 @@ class Inputs(NamedTuple):
     tag_scores: Floats
     """[sentence, position, tag]"""
     span_mask: Booleans
-    """[sentence, first, last]"""
     span_scores: Floats
-    """[sentence, first, last, channel]"""
-    channels: Integers
-    """[symbol]"""
+    symbol_labels: Integers
     floors: Floats
     before: Floats
     after: Floats
     context: Floats
+
+
+def bare_inputs(lengths: Integers, tags: Integers, tag_scores: Floats) -> Inputs:
+    """Without masks, span scores or a threshold."""
+    dtype = tag_scores.dtype
+    return Inputs(
+        lengths=lengths.astype(np.int32),
+        tags=tags.astype(np.int32),
+        tag_scores=tag_scores,
+        span_mask=np.zeros((0, 0, 0), np.bool_),
+        span_scores=np.zeros((0, 0, 0, 0), dtype),
+        symbol_labels=np.zeros(0, np.int32),
+        floors=np.zeros(0, dtype),
+        **dict.fromkeys(("before", "after", "context"), np.zeros((0, 0, 0), dtype)),
+    )
 
 
 class Chart(NamedTuple):
@@ -59,61 +73,87 @@ class Chart(NamedTuple):
     """[width - 1, slot, span]: the right children again, to be loaded at any offset."""
     hooks: Floats
     """[width - 1, hook], for the tile at hand."""
-    foreseen: Floats
-    """[width % BLOCK, hook]: see `foresight`."""
+    block_sums: Floats
+    """[width % BLOCK, hook]: see `wide_spans`."""
     alive: Integers
     """[hook]: a bit for each lane in which it has been above zero in this tile."""
     siblings: Floats
     """[slot, split - 1]: the right children of the cell at hand."""
     cells: Floats
     """[width % 2, column]: the cell at hand and the one before it."""
-    rounds: Floats
+    members: Floats
     """[member]: the unary members after the last round."""
-    gates: Floats
-    """[channel + 1]: span scores of the cell at hand. The first is for symbols without any."""
+    span_scores: Floats
+    """[label + 1]: those of the cell at hand. The first is for symbols without any."""
+
+    @method
+    def place_of(self, sentence: int, first: int, width: int) -> int:
+        """Where a span's first column is in `items`. The others follow `LANES` apart."""
+        span = first * self.sentence_count + sentence
+        cell = peek(self.tile_offsets, span // LANES) + width - 1
+        return cell * self.columns * LANES + span % LANES
+
+    @method
+    def item_at(self, place: int, column: int) -> float:
+        return peek(self.items, place + column * LANES)
 
 
-class Layout:
+class ChartSizes:
     """The sizes of a `Chart` for one grammar."""
 
     def __init__(self, binary: BinaryRules, unary: UnaryRules) -> None:
         self.symbol_count = len(unary.member_of)
         self.columns = self.symbol_count + len(unary.members) + 1
-        self.slot_count = len(binary.rights)
-        self.hook_count = len(binary.hook_parents)
-        self.dtype = binary.weights.dtype
+        self._slot_count, self._hook_count = len(binary.rights), len(binary.hook_parents)
+        self._dtype = binary.weights.dtype
 
-    def _plan(self, sentence_count: int, size: int, channel_count: int) -> tuple[Any, ...]:
-        firsts = np.arange(0, size * sentence_count, LANES) // sentence_count
-        tile_offsets = offsets_of(size - firsts)
-        # Odd strides spread a column over the sets of the cache.
-        span_count, hook_stride = ((len(firsts) + 1) | 1) * LANES, self.hook_count | 1
-        vectors = [
-            int(tile_offsets[-1]) * self.columns,
-            size * self.slot_count * span_count // LANES,
-            size * hook_stride,
-            BLOCK * hook_stride,
-            max(self.slot_count, BLOCK) * size,
-            2 * self.columns,
-            self.columns - self.symbol_count,
-            channel_count + 1,
-        ]
-        return tile_offsets, span_count, hook_stride, [count * LANES for count in vectors]
+    def _vectors(self, cell_count: int, tile_count: int, size: int, labels: int) -> dict[str, int]:
+        return {
+            "items": cell_count * self.columns,
+            "rights": size * self._slot_count * odd(tile_count + 1),
+            "hooks": size * odd(self._hook_count),
+            "block_sums": BLOCK * odd(self._hook_count),
+            "siblings": max(self._slot_count, BLOCK) * size,
+            "cells": 2 * self.columns,
+            "members": self.columns - self.symbol_count,
+            "span_scores": labels + 1,
+        }
 
     def bytes(self, sentence_count: int, size: int) -> int:
-        return int(sum(self._plan(sentence_count, size, 0)[-1]) * self.dtype.itemsize)
+        widths = _tile_widths(sentence_count, size)
+        vectors = self._vectors(int(widths.sum()), len(widths), size, labels=0)
+        return sum(vectors.values()) * LANES * self._dtype.itemsize
 
     def make(self, inputs: Inputs, arena: Arena) -> Chart:
-        sentence_count, size = inputs.tag_scores.shape[:2]
-        tile_offsets, span_count, hook_stride, sizes = self._plan(
-            sentence_count, size, inputs.span_scores.shape[3]
-        )
-        items, rights, hooks, foreseen, *scratch = arena.divide(sizes, self.dtype)
+        sentence_count, size, _ = inputs.tag_scores.shape
+        widths = _tile_widths(sentence_count, size)
+        vectors = self._vectors(widths.sum(), len(widths), size, inputs.span_scores.shape[-1])
         return Chart(
-            *(sentence_count, size, self.symbol_count, self.columns, span_count, hook_stride),
-            *(tile_offsets, items, rights, hooks, foreseen, np.zeros(self.hook_count, np.uint16)),
-            *scratch,
+            sentence_count=sentence_count,
+            size=size,
+            symbol_count=self.symbol_count,
+            columns=self.columns,
+            span_count=odd(len(widths) + 1) * LANES,
+            hook_stride=odd(self._hook_count),
+            tile_offsets=offsets_of(widths),
+            alive=np.zeros(self._hook_count, np.uint16),
+            **allocate(arena, vectors, self._dtype),
         )
+
+
+def odd(count: int) -> int:
+    """An odd stride spreads a column over the sets of the cache."""
+    return count | 1
+
+
+def _tile_widths(sentence_count: int, size: int) -> Integers:
+    return size - np.arange(0, size * sentence_count, LANES) // sentence_count
+
+
+def allocate(arena: Arena, vectors: dict[str, int], dtype: DTypeLike) -> dict[str, Any]:
+    """Flat arrays of so many vectors each."""
+    arrays = arena.divide([count * LANES for count in vectors.values()], dtype)
+    return dict(zip(vectors, arrays, strict=True))
 
 
 @inline
@@ -121,19 +161,6 @@ def span_of(chart: Chart, tile: int, lane: int) -> tuple[int, int]:
     """The sentence and the first word in a lane."""
     span = tile * LANES + lane
     return span % chart.sentence_count, span // chart.sentence_count
-
-
-@inline
-def place_of(chart: Chart, sentence: int, first: int, width: int) -> int:
-    """Where a span's first column is in `items`. The others follow `LANES` apart."""
-    span = first * chart.sentence_count + sentence
-    cell = peek(chart.tile_offsets, span // LANES) + width - 1
-    return cell * chart.columns * LANES + span % LANES
-
-
-@inline
-def item_at(chart: Chart, place: int, column: int) -> float:
-    return peek(chart.items, place + column * LANES)
 
 
 @inline

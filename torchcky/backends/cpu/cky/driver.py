@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from torchcky.backends.cpu.cky import tables
-from torchcky.backends.cpu.cky.chart import Chart, Inputs, Layout
+from torchcky.backends.cpu.cky.chart import Chart, ChartSizes, Inputs, bare_inputs
 from torchcky.backends.cpu.cky.fill import fill, unpack
 from torchcky.backends.cpu.cky.semirings import Modular, Viterbi
-from torchcky.backends.cpu.cky.trace import trace
-from torchcky.backends.cpu.kbest.candidates import Problem
+from torchcky.backends.cpu.cky.trace import ITEM, trace
+from torchcky.backends.cpu.kbest.candidates import Sentence
 from torchcky.backends.cpu.kbest.derivations import rank
 from torchcky.backends.protocol import Batch, Derivation, as_derivations
 from torchcky.grammar.arrays import Floats, Integers
@@ -23,19 +23,18 @@ from torchcky.jit.vectors import LANES
 
 
 class Pass:
-    """A grammar's tables in one semiring and precision. `gated` is for batches with span scores."""
+    """A grammar's tables in one semiring and precision. Span scores need `unrolled` chains."""
 
     semiring: Semiring = "viterbi"
+    rule_shift = 0.0
 
-    def __init__(self, grammar: Grammar, dtype: DTypeLike, gated: bool) -> None:
+    def __init__(self, grammar: Grammar, dtype: DTypeLike, unrolled: bool) -> None:
         self.grammar, self.dtype = grammar, np.dtype(dtype)
-        self.table = (unroll_unaries if gated else close_unaries)(grammar, self.semiring)
-        self.binary = tables.binary_rules(grammar, self._convert(self._binary_weights()))
+        self.table = (unroll_unaries if unrolled else close_unaries)(grammar, self.semiring)
+        weights = self._convert(grammar.binary_weights - self.rule_shift)
+        self.binary = tables.binary_rules(grammar, weights)
         self.unary = tables.unary_rules(grammar, self.table, self._convert(self.table.weights))
-        self.layout = Layout(self.binary, self.unary)
-
-    def _binary_weights(self) -> Floats:
-        return self.grammar.binary_weights
+        self.sizes = ChartSizes(self.binary, self.unary)
 
     def _convert(self, scores: Floats) -> Floats:
         """From logs to the semiring."""
@@ -43,7 +42,7 @@ class Pass:
 
     def bytes(self, sentence_count: int, size: int) -> int:
         """The memory that a group needs."""
-        return self.layout.bytes(sentence_count, size)
+        return self.sizes.bytes(sentence_count, size)
 
     def tag_scores(self, batch: Batch) -> Floats:
         if batch.tag_scores is None:
@@ -52,28 +51,18 @@ class Pass:
         return np.where(padding[..., None], -np.inf, batch.tag_scores).astype(np.float64, order="C")
 
     def inputs(self, batch: Batch, tag_scores: Floats) -> Inputs:
-        def given(array: Any, axes: int, dtype: DTypeLike) -> Any:
-            return (
-                np.zeros((0,) * axes, dtype) if array is None else np.array(array, dtype, order="C")
-            )
-
-        def bound(name: str, axes: int) -> Floats:
-            array = getattr(batch.threshold, name, None)
-            return given(None, axes, self.dtype) if array is None else self._bound(array)
-
-        span_scores = np.zeros((0,) * 4) if batch.span_scores is None else batch.span_scores
-        return Inputs(
-            given(batch.lengths, 1, np.int32),
-            given(self.grammar.lexicon.tags, 1, np.int32),
-            self._convert(tag_scores),
-            given(batch.span_mask, 3, np.bool_),
-            self._convert(span_scores),
-            given(batch.symbol_labels, 1, np.int32),
-            *(bound("floors", 1), bound("before", 3), bound("after", 3), bound("context", 3)),
-        )
-
-    def _bound(self, array: Floats) -> Floats:
-        return np.ascontiguousarray(array, self.dtype)
+        inputs = bare_inputs(batch.lengths, self.grammar.lexicon.tags, self._convert(tag_scores))
+        changes: dict[str, Any] = {}
+        if batch.span_mask is not None:
+            changes["span_mask"] = np.array(batch.span_mask, np.bool_, order="C")
+        if batch.span_scores is not None:
+            changes["span_scores"] = self._convert(batch.span_scores)
+        if batch.symbol_labels is not None:
+            changes["symbol_labels"] = batch.symbol_labels.astype(np.int32)
+        for name, bound in vars(batch.threshold).items() if batch.threshold else ():
+            if bound is not None:
+                changes[name] = np.ascontiguousarray(bound, self.dtype)
+        return inputs._replace(**changes)
 
     def _roots(self, chart: Chart, lengths: Integers) -> Floats:
         cells = chart.items.reshape(-1, chart.columns, LANES)
@@ -103,16 +92,19 @@ class ViterbiPass(Pass):
     def fill(self, batch: Batch, arena: Arena) -> ViterbiChart:
         tag_scores = self.tag_scores(batch)
         inputs = self.inputs(batch, tag_scores)
-        chart, edges = self.layout.make(inputs, arena), np.zeros(len(batch.lengths), np.int64)
+        chart, edges = self.sizes.make(inputs, arena), np.zeros(len(batch.lengths), np.int64)
         fill(Viterbi(), chart, inputs, self.binary, self.unary, edges)
         return ViterbiChart(chart, inputs, tag_scores, edges)
 
-    def trace(self, filled: ViterbiChart, goals: Integers) -> list[Derivation]:
-        """The best trees of `goals` [goal, 4]: sentence, first word, width and symbol."""
-        nodes, offsets, scores = trace(
-            filled.chart, filled.inputs, self.expansions, self.unary, filled.tag_scores, goals
+    def trace(
+        self, filled: ViterbiChart, goals: list[tuple[int, int, int, int]]
+    ) -> list[Derivation]:
+        """The best trees of some items, each given by the fields of `ITEM`."""
+        items = np.array(goals, ITEM)
+        trees = trace(
+            filled.chart, filled.inputs, self.expansions, self.unary, filled.tag_scores, items
         )
-        return as_derivations(nodes, offsets, scores, filled.edges[goals[:, 0]])
+        return as_derivations(**trees._asdict(), edges=filled.edges[items["sentence"]])
 
     @cached_property
     def _single_links(self) -> tables.Expansions:
@@ -120,25 +112,32 @@ class ViterbiPass(Pass):
 
     def ranked(self, batch: Batch, arena: Arena, wanted: int) -> list[list[Derivation]]:
         """Each sentence's best distinct trees."""
-        chart, inputs, tag_scores, edges = self.fill(batch, arena)
-        labels, found = self.grammar.label_indices, []
-        scratch = np.empty((chart.size, 2), np.int64), np.empty(chart.size)
-        memo = np.empty(chart.symbol_count), np.zeros(chart.symbol_count + 1, np.int64)
-        for sentence in range(len(batch.lengths)):
-            problem = Problem(
-                chart, inputs, self._single_links, labels, tag_scores, sentence, *scratch, *memo
-            )
-            nodes, offsets, scores = rank(problem, self.grammar.start, wanted)
+        filled, found, symbol_count = self.fill(batch, arena), [], self.sizes.symbol_count
+        sentence = Sentence(
+            chart=filled.chart,
+            inputs=filled.inputs,
+            rules=self._single_links,
+            labels=self.grammar.label_indices,
+            tag_scores=filled.tag_scores,
+            row=0,
+            left_places=np.empty(filled.chart.size, np.int64),
+            right_places=np.empty(filled.chart.size, np.int64),
+            best_lefts=np.empty(filled.chart.size),
+            reaches=np.empty(symbol_count),
+            scans=np.zeros(symbol_count + 1, np.int64),
+        )
+        for row, edges in enumerate(filled.edges):
+            trees = rank(sentence._replace(row=row), self.grammar.start, wanted)
             # The order is the chart's, which may differ from that of these sums in the last digit.
-            scores = np.minimum.accumulate(scores)
-            found.append(as_derivations(nodes, offsets, scores, edges[[sentence] * len(scores)]))
+            scores = np.minimum.accumulate(trees.scores)
+            found.append(
+                as_derivations(trees.nodes, trees.offsets, scores, edges.repeat(len(scores)))
+            )
         return found
 
     def best(self, batch: Batch, arena: Arena) -> list[Derivation]:
-        goals = np.zeros((len(batch.lengths), 4), np.int64)
-        goals[:, 0], goals[:, 2] = np.arange(len(goals)), batch.lengths
-        goals[:, 3] = self.grammar.start
-        return self.trace(self.fill(batch, arena), goals)
+        roots = [(row, 0, length, self.grammar.start) for row, length in enumerate(batch.lengths)]
+        return self.trace(self.fill(batch, arena), roots)
 
     def chart(self, batch: Batch, arena: Arena) -> Floats:
         filled = self.fill(batch, arena)
@@ -148,13 +147,13 @@ class ViterbiPass(Pass):
 class ModularPass(Pass):
     def __init__(self, grammar: Grammar) -> None:
         # The closure's own counts might not fit a float, so chains are counted link by link.
-        super().__init__(grammar, np.float64, gated=True)
+        super().__init__(grammar, np.float64, unrolled=True)
 
     def _convert(self, scores: Floats) -> Floats:
         return np.ascontiguousarray(scores > -np.inf, self.dtype)
 
     def residues(self, batch: Batch, arena: Arena, modulus: int) -> Integers:
         inputs = self.inputs(batch, self.tag_scores(batch))
-        chart, edges = self.layout.make(inputs, arena), np.zeros(len(batch.lengths), np.int64)
+        chart, edges = self.sizes.make(inputs, arena), np.zeros(len(batch.lengths), np.int64)
         fill(Modular(float(modulus)), chart, inputs, self.binary, self.unary, edges)
         return self._roots(chart, batch.lengths).astype(np.int64)

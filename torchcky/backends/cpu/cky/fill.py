@@ -5,13 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchcky.backends.cpu.cky import steps
-from torchcky.backends.cpu.cky.chart import (
-    Chart,
-    Inputs,
-    place_of,
-    span_of,
-    widest_of,
-)
+from torchcky.backends.cpu.cky.chart import Chart, Inputs, span_of, widest_of
 from torchcky.backends.cpu.cky.tables import BinaryRules, UnaryRules
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import lean_kernel, step
@@ -56,9 +50,9 @@ def _keep_and_count(semiring: Any, chart: Chart, tile: int, width: int, edges: I
             counts += where_above(item, semiring.zero, 1, 0)
             best = maximum(best, item)
     store_uncached(chart.items, stored + (chart.columns - 1) * LANES, best)
-    store(chart.gates, 0, counts)
+    store(chart.members, 0, counts)
     for lane in range(LANES):
-        edges[span_of(chart, tile, lane)[0]] += int(chart.gates[lane])
+        edges[span_of(chart, tile, lane)[0]] += int(chart.members[lane])
 
 
 @lean_kernel
@@ -75,7 +69,7 @@ def fill(
         for width in range(1, widest_of(chart, tile) + 1):
             steps.clear(chart.cells, steps.cell_at(chart, width), chart.symbol_count, semiring.zero)
             steps.build(semiring, chart, inputs, rules, tile, width)
-            steps.apply_gates(semiring, chart, inputs, tile, width)
+            steps.apply_span_scores(semiring, chart, inputs, tile, width)
             steps.apply_unaries(semiring, chart, inputs, unary, width)
             if inputs.floors.size:
                 _apply_threshold(chart, inputs, tile, width)
@@ -90,6 +84,6 @@ def unpack(chart: Chart, lengths: Integers, scores: Floats) -> None:
     for sentence in range(len(lengths)):
         for first in range(lengths[sentence]):
             for last in range(first, lengths[sentence]):
-                place = place_of(chart, sentence, first, last - first + 1)
+                place = chart.place_of(sentence, first, last - first + 1)
                 for symbol in range(chart.symbol_count):
                     scores[sentence, first, last, symbol] = chart.items[place + symbol * LANES]

@@ -14,7 +14,7 @@ from torchcky.backends.cpu.cky import steps
 from torchcky.backends.cpu.cky.chart import Chart, Inputs, span_of, widest_of
 from torchcky.backends.cpu.cky.semirings import Inside
 from torchcky.backends.cpu.cky.tables import BinaryRules, UnaryRules
-from torchcky.backends.cpu.cky.wide_spans import NONE_FORESEEN
+from torchcky.backends.cpu.cky.wide_spans import NO_SPLITS
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import inline, lean_kernel, step
 from torchcky.jit.denormals import flush_denormals, restore_denormals
@@ -50,10 +50,10 @@ class Scales(NamedTuple):
 def make_scales(chart: Chart) -> Scales:
     dtype, shape = chart.items.dtype, (chart.size, chart.span_count)
     return Scales(
-        np.full(shape, _CLOSED),
-        np.zeros(shape, np.int64),
-        np.zeros(chart.size * LANES, dtype),
-        np.finfo(dtype).maxexp // 2,
+        exponents=np.full(shape, _CLOSED),
+        raw_exponents=np.zeros(shape, np.int64),
+        factors=np.zeros(chart.size * LANES, dtype),
+        largest_shift=np.finfo(dtype).maxexp // 2,
     )
 
 
@@ -83,14 +83,11 @@ def _scale_siblings(
             raw = max(raw, _split_exponent(chart, scales, span, width, split))
         scales.raw_exponents[width - 1, span] = raw
         for split in range(1, width):
-            poke(
-                scales.factors,
-                split * LANES + lane,
-                split_factor(chart, scales, span, width, split),
-            )
+            share = split_factor(chart, scales, span, width, split)
+            poke(scales.factors, split * LANES + lane, share)
     for split in range(1, width):
         factor = load(scales.factors, split * LANES)
-        for slot in range(0 if split == width - 1 else rules.narrow_count, len(rules.rights)):
+        for slot in range(0 if split == width - 1 else rules.lexical_count, len(rules.rights)):
             sibling = steps.sibling_at(chart, slot, split)
             store(chart.siblings, sibling, load(chart.siblings, sibling) * factor)
 
@@ -144,11 +141,11 @@ def fill_inside(
             if width == 1:
                 steps.put_words(chart, inputs, tile)
             else:
-                steps.gather_siblings(chart, rules, tile, width, NONE_FORESEEN)
+                steps.gather_siblings(chart, rules, tile, width, NO_SPLITS)
                 _scale_siblings(chart, rules, scales, tile, width)
                 steps.attach_words(semiring, chart, rules, width)
-                steps.complete_hooks(semiring, chart, rules, width, NONE_FORESEEN)
-            steps.apply_gates(semiring, chart, inputs, tile, width)
+                steps.complete_hooks(semiring, chart, rules, width, NO_SPLITS)
+            steps.apply_span_scores(semiring, chart, inputs, tile, width)
             _add_floor(chart, unary.members, width, semiring.floor)
             steps.apply_unaries(semiring, chart, inputs, unary, width)
             _normalise_and_keep(semiring, chart, inputs, scales, tile, width)

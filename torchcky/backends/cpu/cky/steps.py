@@ -5,7 +5,7 @@ from typing import Any
 from torchcky.backends.cpu.cky.chart import BLOCK, Chart, Inputs, right_at, span_of
 from torchcky.backends.cpu.cky.semirings import add_product, plus, reduced, times
 from torchcky.backends.cpu.cky.tables import BinaryRules, UnaryRules
-from torchcky.backends.cpu.cky.wide_spans import NARROWEST, foresee, foreseen_splits
+from torchcky.backends.cpu.cky.wide_spans import NARROWEST, Interval, blocked_splits, sum_block
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, step
 from torchcky.jit.vectors import (
@@ -21,7 +21,7 @@ from torchcky.jit.vectors import (
 )
 
 _AHEAD = 4
-"""Hooks. The CPU does not foresee so many strided streams by itself."""
+"""Hooks. The CPU does not predict so many strided streams by itself."""
 
 
 @inline
@@ -50,8 +50,8 @@ def is_open(inputs: Inputs, sentence: int, first: int, width: int) -> bool:
 
 
 @inline
-def gate_of(chart: Chart, inputs: Inputs, symbol: int) -> Vector:
-    return load(chart.gates, (peek(inputs.channels, symbol) + 1) * LANES)
+def span_score_of(chart: Chart, inputs: Inputs, symbol: int) -> Vector:
+    return load(chart.span_scores, (peek(inputs.symbol_labels, symbol) + 1) * LANES)
 
 
 @inline
@@ -77,15 +77,15 @@ def put_words(chart: Chart, inputs: Inputs, tile: int) -> None:
 
 @step
 def gather_siblings(
-    chart: Chart, rules: BinaryRules, tile: int, width: int, foreseen: tuple[int, int]
+    chart: Chart, rules: BinaryRules, tile: int, width: int, blocked: Interval
 ) -> None:
-    """Lines up the right child of each split that is not `foreseen` with its parent's lane."""
+    """Lines up the right child of each split that is not `blocked` with its parent's lane."""
     for split in range(1, width):
-        # Hooks whose left child is one word are never foreseen.
-        if max(foreseen[0], 2) <= split < foreseen[1]:
+        # Hooks whose left child is one word are never blocked.
+        if max(blocked.start, 2) <= split < blocked.stop:
             continue
         span = tile * LANES + split * chart.sentence_count
-        for slot in range(0 if split == width - 1 else rules.narrow_count, len(rules.rights)):
+        for slot in range(0 if split == width - 1 else rules.lexical_count, len(rules.rights)):
             right = load(chart.rights, right_at(chart, rules, width - split, slot, span))
             prefetch(chart.rights, right_at(chart, rules, width - split, slot + 4 * _AHEAD, span))
             store(chart.siblings, sibling_at(chart, slot, split), right)
@@ -96,7 +96,7 @@ def attach_words(semiring: Any, chart: Chart, rules: BinaryRules, width: int) ->
     """Rules whose right child is the last word, folded straight from the cell before."""
     cells, cell, previous = chart.cells, cell_at(chart, width), cell_at(chart, width - 1)
     stage = min(width - 2, 1)
-    for slot in range(rules.narrow_count):
+    for slot in range(rules.lexical_count):
         right = load(chart.siblings, sibling_at(chart, slot, width - 1))
         if not lanes_unlike(right, semiring.zero):
             continue
@@ -109,7 +109,7 @@ def attach_words(semiring: Any, chart: Chart, rules: BinaryRules, width: int) ->
 
 @inline
 def _meet(
-    semiring: Any, chart: Chart, hook: int, slot: int, splits: tuple[int, int], total: Vector
+    semiring: Any, chart: Chart, hook: int, slot: int, splits: Interval, total: Vector
 ) -> Vector:
     for split in range(*splits):
         place = ((split - 1) * chart.hook_stride + hook) * LANES
@@ -121,7 +121,7 @@ def _meet(
 
 @step
 def complete_hooks(
-    semiring: Any, chart: Chart, rules: BinaryRules, width: int, foreseen: tuple[int, int]
+    semiring: Any, chart: Chart, rules: BinaryRules, width: int, blocked: Interval
 ) -> None:
     """The cubic part: each hook meets its right child at every split."""
     cells, cell, last = chart.cells, cell_at(chart, width), len(rules.hook_parents) - 1
@@ -129,40 +129,39 @@ def complete_hooks(
         if not peek(chart.alive, hook):
             continue
         prefetch(cells, cell + peek(rules.hook_parents, min(hook + _AHEAD, last)) * LANES)
-        slot, total, splits = peek(rules.hook_slots, hook), splat(cells, semiring.zero), (1, 2)
-        if hook < rules.wide_hook_count:
-            splits = foreseen[1], width
-            if foreseen[0] < foreseen[1]:
-                total = load(chart.foreseen, (width % BLOCK * chart.hook_stride + hook) * LANES)
-                total = _meet(semiring, chart, hook, slot, (1, foreseen[0]), total)
+        slot, total = peek(rules.hook_slots, hook), splat(cells, semiring.zero)
+        splits = Interval(1, 2)
+        if hook < rules.phrasal_hook_count:
+            splits = Interval(blocked.stop, width)
+            if blocked.start < blocked.stop:
+                total = load(chart.block_sums, (width % BLOCK * chart.hook_stride + hook) * LANES)
+                total = _meet(semiring, chart, hook, slot, Interval(1, blocked.start), total)
         total = _meet(semiring, chart, hook, slot, splits, total)
         parent = cell + peek(rules.hook_parents, hook) * LANES
         store(cells, parent, reduced(semiring, plus(semiring, total, load(cells, parent))))
 
 
 @step
-def read_gates(semiring: Any, chart: Chart, inputs: Inputs, tile: int, width: int) -> None:
-    channel_count = inputs.span_scores.shape[3]
-    clear(chart.gates, 0, channel_count + 1, semiring.one)
+def read_span_scores(semiring: Any, chart: Chart, inputs: Inputs, tile: int, width: int) -> None:
+    label_count = inputs.span_scores.shape[3]
+    clear(chart.span_scores, 0, label_count + 1, semiring.one)
     for lane in range(LANES):
         sentence, first = span_of(chart, tile, lane)
         if first + width <= inputs.lengths[sentence]:
-            for channel in range(channel_count):
-                score = inputs.span_scores[sentence, first, first + width - 1, channel]
-                poke(chart.gates, (channel + 1) * LANES + lane, score)
+            for label in range(label_count):
+                score = inputs.span_scores[sentence, first, first + width - 1, label]
+                poke(chart.span_scores, (label + 1) * LANES + lane, score)
 
 
 @step
-def apply_gates(semiring: Any, chart: Chart, inputs: Inputs, tile: int, width: int) -> None:
+def apply_span_scores(semiring: Any, chart: Chart, inputs: Inputs, tile: int, width: int) -> None:
     """Applies the span mask and the span scores to the items from before unary rules."""
     cells, cell = chart.cells, cell_at(chart, width)
     if inputs.span_scores.size:
-        read_gates(semiring, chart, inputs, tile, width)
+        read_span_scores(semiring, chart, inputs, tile, width)
         for symbol in range(chart.symbol_count):
-            item = load(cells, cell + symbol * LANES)
-            store(
-                cells, cell + symbol * LANES, times(semiring, item, gate_of(chart, inputs, symbol))
-            )
+            item, score = load(cells, cell + symbol * LANES), span_score_of(chart, inputs, symbol)
+            store(cells, cell + symbol * LANES, times(semiring, item, score))
     if inputs.span_mask.size:
         for lane in range(LANES):
             sentence, first = span_of(chart, tile, lane)
@@ -181,22 +180,21 @@ def apply_unaries(
     for round_index in range(unary.rounds):
         for member in range(len(unary.members)):
             item = load(cells, cell + peek(unary.members, member) * LANES)
-            store(chart.rounds, member * LANES, item)
+            store(chart.members, member * LANES, item)
             if round_index == 0:
                 store(cells, before + member * LANES, item)
         changed = 0
         for group in range(unary.sections[stage], unary.sections[stage + 1]):
             total = splat(cells, semiring.zero)
             for entry in range(peek(unary.offsets, group), peek(unary.offsets, group + 1)):
-                child = load(chart.rounds, peek(unary.children, entry) * LANES)
+                child = load(chart.members, peek(unary.children, entry) * LANES)
                 total = add_product(semiring, total, child, peek(unary.weights, entry))
             member = peek(unary.parents, group)
             symbol = peek(unary.members, member)
             if inputs.span_scores.size:
-                total = times(semiring, total, gate_of(chart, inputs, symbol))
+                total = times(semiring, total, span_score_of(chart, inputs, symbol))
             total = reduced(semiring, plus(semiring, total, load(cells, before + member * LANES)))
-            last = load(chart.rounds, member * LANES)
-            changed |= lanes_unlike(total, last)
+            changed |= lanes_unlike(total, load(chart.members, member * LANES))
             store(cells, cell + symbol * LANES, total)
         if not changed:
             break
@@ -212,7 +210,7 @@ def fold_hooks(
         clear(chart.hooks, 0, chart.hook_stride, semiring.zero)
         for hook in range(len(chart.alive)):
             chart.alive[hook] = 0
-    last = rules.narrow_count
+    last = rules.lexical_count
     for group in range(rules.sections[stage, last], rules.sections[stage, last + 1]):
         folded, hook = fold_group(semiring, rules, group, array, cell), peek(rules.targets, group)
         store(chart.hooks, row + hook * LANES, folded)
@@ -223,7 +221,7 @@ def fold_hooks(
 def publish(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
     """Offers a finished cell to wider ones, as right child and as left child."""
     cell = cell_at(chart, width)
-    for slot in range(0 if width == 1 else rules.narrow_count, len(rules.rights)):
+    for slot in range(0 if width == 1 else rules.lexical_count, len(rules.rights)):
         right = right_at(chart, rules, width, slot, tile * LANES)
         store(chart.rights, right, load(chart.cells, cell + peek(rules.rights, slot) * LANES))
         if not has_cell(chart, tile + 1, width):
@@ -252,7 +250,7 @@ def build(
         put_words(chart, inputs, tile)
     else:
         if width >= NARROWEST and width % BLOCK == 0:
-            foresee(semiring, chart, rules, tile, width)
-        gather_siblings(chart, rules, tile, width, foreseen_splits(chart, width))
+            sum_block(semiring, chart, rules, tile, width)
+        gather_siblings(chart, rules, tile, width, blocked_splits(chart, width))
         attach_words(semiring, chart, rules, width)
-        complete_hooks(semiring, chart, rules, width, foreseen_splits(chart, width))
+        complete_hooks(semiring, chart, rules, width, blocked_splits(chart, width))

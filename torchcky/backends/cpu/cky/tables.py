@@ -1,18 +1,25 @@
-"""A grammar's rules in the order that the dense kernels walk them.
+"""A grammar's rules in the order that the grammar loop walks them.
 
 Binary rules are grouped by parent and right child. Such a group is a *hook*: "a parent that still
 lacks this right child". Its left children are folded into it once a span, which is quadratic work,
 and only the hook takes part in the cubic loop over splits. Treebank grammars have about a third as
 many hooks as child pairs, and their left children need no reading after their own span.
+
+A *slot* is a right child. A *lexical* symbol is one that is not phrasal: it only covers one word.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
-from torchcky.grammar.closure import UnaryTable
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of, reachable
+
+# A kernel is compiled again when any file that it imports changes.
+if TYPE_CHECKING:
+    from torchcky.grammar.closure import UnaryTable
+    from torchcky.grammar.grammar import Grammar
 
 
 class BinaryRules(NamedTuple):
@@ -22,12 +29,12 @@ class BinaryRules(NamedTuple):
     """
 
     rights: Integers
-    """[slot]: the right children; first those that only ever cover one word."""
-    narrow_count: int
+    """[slot]: the right children; first the lexical ones."""
+    lexical_count: int
     sections: Integers
-    """[stage, narrow slot + 2]: the groups of each narrow right child, and then those of hooks."""
+    """[stage, lexical slot + 2]: the groups of each lexical slot, and then those of hooks."""
     targets: Integers
-    """[group]: a parent if the right child is narrow, as there is one split; otherwise a hook."""
+    """[group]: a parent if the right child is lexical, as there is one split; else a hook."""
     offsets: Integers
     """[group + 1]"""
     lefts: Integers
@@ -40,9 +47,9 @@ class BinaryRules(NamedTuple):
     """[hook]"""
     hook_slots: Integers
     """[hook]"""
-    wide_hook_count: int
-    """So many hooks come first; the others have left children over one word only."""
-    wide_by_slot: Integers
+    phrasal_hook_count: int
+    """So many hooks come first; the others have lexical left children only."""
+    phrasal_by_slot: Integers
     """Those first hooks, by right child."""
 
 
@@ -79,34 +86,19 @@ class Expansions(NamedTuple):
     weights: Floats
     tag_of: Integers
     """[symbol]: the tag, or -1."""
-    narrow: Booleans
-    """[symbol]: whether it only ever covers one word."""
+    phrasal: Booleans
     unary_offsets: Integers
     """[symbol + 1]: into the entries of the `UnaryTable`."""
     unary_children: Integers
     unary_weights: Floats
     path_offsets: Integers
     path_symbols: Integers
+    longest_chain: int
 
 
-def _indices(values: Any) -> Integers:
-    return np.ascontiguousarray(values, np.int32)
-
-
-def _with_unary_parents(grammar: Grammar, symbols: Integers) -> Booleans:
-    marked = np.zeros(len(grammar.symbols), bool)
-    while len(symbols):
-        marked[symbols] = True
-        symbols = grammar.unary[marked[grammar.unary[:, 1]] & ~marked[grammar.unary[:, 0]], 0]
-    return marked
-
-
-def possible_widths(grammar: Grammar) -> tuple[Booleans, Booleans]:
-    """[symbol], twice: whether it can cover one word, and whether it can cover more."""
-    return (
-        _with_unary_parents(grammar, grammar.lexicon.tags),
-        _with_unary_parents(grammar, grammar.binary[:, 0]),
-    )
+def as_indices(**arrays: Any) -> dict[str, Any]:
+    """Indices as kernels take them."""
+    return {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
 
 
 def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = None) -> BinaryRules:
@@ -116,25 +108,25 @@ def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = N
     """
     symbol_count = len(grammar.symbols)
     parents, lefts, rights = grammar.binary.T.astype(np.int64)
-    widths = possible_widths(grammar)
-    wide = widths[1]
+    phrasal, (tops, feet) = grammar.phrasal, grammar.unary.T
+    over_a_word = reachable(symbol_count, grammar.lexicon.tags, feet, tops)
     slots = np.unique(rights)
-    slots = slots[np.argsort(wide[slots], kind="stable")]
-    narrow_count = int(np.count_nonzero(~wide[slots]))
+    slots = slots[np.argsort(phrasal[slots], kind="stable")]
+    lexical_count = int(np.count_nonzero(~phrasal[slots]))
     slot_of = np.zeros(symbol_count, np.int64)
     slot_of[slots] = np.arange(len(slots))
 
-    hooked = wide[rights]
+    hooked = phrasal[rights]
     keys, hooks = np.unique((rights * symbol_count + parents)[hooked], return_inverse=True)
-    wide_lefts = np.bincount(hooks[wide[lefts[hooked]]], minlength=len(keys))
-    hook_order = np.argsort(-wide_lefts, kind="stable")
-    keys, wide_count = keys[hook_order], int(np.count_nonzero(wide_lefts))
+    phrasal_lefts = np.bincount(hooks[phrasal[lefts[hooked]]], minlength=len(keys))
+    hook_order = np.argsort(-phrasal_lefts, kind="stable")
+    keys, phrasal_count = keys[hook_order], int(np.count_nonzero(phrasal_lefts))
     targets = parents.copy()
     targets[hooked] = np.argsort(hook_order)[hooks]
 
     wanted = parents < (symbol_count if parent_count is None else parent_count)
-    stages, rules = np.nonzero(np.stack(widths)[:, lefts] & wanted)
-    sections = stages * (narrow_count + 1) + np.minimum(slot_of[rights[rules]], narrow_count)
+    stages, rules = np.nonzero(np.stack([over_a_word, phrasal])[:, lefts] & wanted)
+    sections = stages * (lexical_count + 1) + np.minimum(slot_of[rights[rules]], lexical_count)
     target_count = max(symbol_count, len(keys))
     _, groups, sizes = np.unique(
         sections * target_count + targets[rules], return_inverse=True, return_counts=True
@@ -142,20 +134,23 @@ def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = N
     # Groups of one size stand together, so that the branch predictor knows where each ends.
     order = np.lexsort((lefts[rules], groups, -sizes[groups], sections))
     rules, firsts = rules[order], np.flatnonzero(np.diff(groups[order], prepend=-1))
-    bounds = offsets_of(np.bincount(sections[order][firsts], minlength=2 * narrow_count + 2))
+    bounds = offsets_of(np.bincount(sections[order][firsts], minlength=2 * lexical_count + 2))
+    indices = as_indices(
+        rights=slots,
+        sections=[bounds[: lexical_count + 2], bounds[lexical_count + 1 :]],
+        targets=targets[rules[firsts]],
+        offsets=np.append(firsts, len(rules)),
+        lefts=lefts[rules],
+        rules=rules,
+        hook_parents=keys % symbol_count,
+        hook_slots=slot_of[keys // symbol_count],
+        phrasal_by_slot=np.argsort(keys[:phrasal_count]),
+    )
     return BinaryRules(
-        _indices(slots),
-        narrow_count,
-        _indices([bounds[: narrow_count + 2], bounds[narrow_count + 1 :]]),
-        _indices(targets[rules[firsts]]),
-        _indices(np.append(firsts, len(rules))),
-        _indices(lefts[rules]),
-        weights[rules],
-        _indices(rules),
-        _indices(keys % symbol_count),
-        _indices(slot_of[keys // symbol_count]),
-        wide_count,
-        _indices(np.argsort(keys[:wide_count])),
+        lexical_count=lexical_count,
+        phrasal_hook_count=phrasal_count,
+        weights=weights[rules],
+        **indices,
     )
 
 
@@ -164,36 +159,39 @@ def unary_rules(grammar: Grammar, table: UnaryTable, weights: Floats) -> UnaryRu
     member_of = np.full(len(grammar.symbols), -1)
     member_of[members] = np.arange(len(members))
     parents, children = member_of[table.parents], member_of[table.children]
-    wide = np.flatnonzero(possible_widths(grammar)[1][table.children])
+    wide = np.flatnonzero(grammar.phrasal[table.children])
     wide_parents, wide_sizes = np.unique(parents[wide], return_counts=True)
     sizes = np.append(np.bincount(parents, minlength=len(members)), wide_sizes)
-    return UnaryRules(
-        _indices(members),
-        _indices(member_of),
-        _indices([0, len(members), len(sizes)]),
-        _indices(np.append(np.arange(len(members)), wide_parents)),
-        _indices(offsets_of(sizes)),
-        _indices(np.append(children, children[wide])),
-        np.append(weights, weights[wide]),
-        table.rounds,
+    indices = as_indices(
+        members=members,
+        member_of=member_of,
+        sections=[0, len(members), len(sizes)],
+        parents=np.append(np.arange(len(members)), wide_parents),
+        offsets=offsets_of(sizes),
+        children=np.append(children, children[wide]),
     )
+    return UnaryRules(weights=np.append(weights, weights[wide]), rounds=table.rounds, **indices)
 
 
 def expansions(grammar: Grammar, table: UnaryTable) -> Expansions:
-    symbol_count = len(grammar.symbols)
-    order = np.lexsort((-grammar.binary_weights, grammar.binary[:, 0]))
+    symbol_count, (parents, lefts, rights) = len(grammar.symbols), grammar.binary.T
+    order = np.lexsort((-grammar.binary_weights, parents))
     tag_of = np.full(symbol_count, -1)
     tag_of[grammar.lexicon.tags] = np.arange(len(grammar.lexicon.tags))
+    indices = as_indices(
+        offsets=offsets_of(np.bincount(parents, minlength=symbol_count)),
+        lefts=lefts[order],
+        rights=rights[order],
+        tag_of=tag_of,
+        unary_offsets=offsets_of(np.bincount(table.parents, minlength=symbol_count)),
+        unary_children=table.children,
+        path_offsets=table.path_offsets,
+        path_symbols=table.path_symbols,
+    )
     return Expansions(
-        _indices(offsets_of(np.bincount(grammar.binary[:, 0], minlength=symbol_count))),
-        _indices(grammar.binary[order, 1]),
-        _indices(grammar.binary[order, 2]),
-        grammar.binary_weights[order].astype(np.float64),
-        _indices(tag_of),
-        ~possible_widths(grammar)[1],
-        _indices(offsets_of(np.bincount(table.parents, minlength=symbol_count))),
-        _indices(table.children),
-        table.weights,
-        _indices(table.path_offsets),
-        _indices(table.path_symbols),
+        weights=grammar.binary_weights[order].astype(np.float64),
+        phrasal=grammar.phrasal,
+        unary_weights=table.weights,
+        longest_chain=int(np.diff(table.path_offsets).max(initial=0)) + 1,
+        **indices,
     )

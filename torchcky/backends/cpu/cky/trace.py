@@ -3,50 +3,41 @@
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
-from torchcky.backends.cpu.cky import chart as dense
-from torchcky.backends.cpu.cky.chart import Inputs
+from torchcky.backends.cpu.cky.chart import Chart, Inputs
 from torchcky.backends.cpu.cky.tables import Expansions, UnaryRules
+from torchcky.backends.cpu.trees import PackedTrees, put_chain, put_node
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.jit.compiling import inline, kernel, special_for, step
+from torchcky.jit.compiling import inline, kernel, step
 from torchcky.jit.growing import with_room
-from torchcky.search.bounded.chart import SparseChart, find_item, span_at
+from torchcky.jit.records import Records, record_type
 
-Chart = dense.Chart | SparseChart
-
-
-@special_for({SparseChart: lambda chart, sentence, first, width: span_at(chart, first, width)})
-def place_of(chart: Chart, sentence: int, first: int, width: int) -> Any:
-    return dense.place_of(chart, sentence, first, width)
-
-
-@special_for({SparseChart: lambda chart, place, column: find_item(chart, place, column)})
-def item_at(chart: Chart, place: int, column: int) -> Any:
-    return dense.item_at(chart, place, column)
+ITEM = record_type("sentence first width symbol", bits=64)
 
 
 @inline
-def gate_at(inputs: Inputs, sentence: int, first: int, width: int, symbol: int) -> Any:
-    if inputs.span_scores.size == 0 or inputs.channels[symbol] < 0:
+def span_score_at(inputs: Inputs, sentence: int, first: int, width: int, symbol: int) -> Any:
+    if inputs.span_scores.size == 0 or inputs.symbol_labels[symbol] < 0:
         return inputs.span_scores.dtype.type(0)
-    return inputs.span_scores[sentence, first, first + width - 1, inputs.channels[symbol]]
+    return inputs.span_scores[sentence, first, first + width - 1, inputs.symbol_labels[symbol]]
 
 
 @inline
 def split_range(rules: Expansions, rule: int, width: int) -> tuple[int, int]:
     """The widths that a rule's left child can have, as a half-open range."""
-    lowest = max(width - 1, 1) if rules.narrow[rules.rights[rule]] else 1
-    return lowest, min(2, width) if rules.narrow[rules.lefts[rule]] else width
+    lowest = 1 if rules.phrasal[rules.rights[rule]] else max(width - 1, 1)
+    return lowest, width if rules.phrasal[rules.lefts[rule]] else min(2, width)
 
 
 @step
 def _best_link(
-    unary: UnaryRules, member: int, gate: float, before: float, below: Floats
+    unary: UnaryRules, member: int, span_score: float, before: float, below: Floats
 ) -> tuple[float, int]:
     """A member's score after one more round, and the entry that gives it, or -1 for none."""
     best, chosen = before, -1
     for entry in range(unary.offsets[member], unary.offsets[member + 1]):
-        score = below[unary.children[entry]] + unary.weights[entry] + gate
+        score = below[unary.children[entry]] + unary.weights[entry] + span_score
         if score > best:
             best, chosen = score, entry
     return best, chosen
@@ -54,27 +45,94 @@ def _best_link(
 
 @step
 def _best_split(
-    chart: Chart,
-    rules: Expansions,
-    sentence: int,
-    first: int,
-    width: int,
-    symbol: int,
-    gate: float,
-    target: float,
+    chart: Chart, rules: Expansions, item: Any, span_score: float, target: float
 ) -> tuple[int, int]:
     """The first rule and split that give `target`, by the very arithmetic of the fill."""
-    for rule in range(rules.offsets[symbol], rules.offsets[symbol + 1]):
+    sentence, first, width = item.sentence, item.first, item.width
+    for rule in range(rules.offsets[item.symbol], rules.offsets[item.symbol + 1]):
         weight = chart.items.dtype.type(rules.weights[rule])
-        lowest, end = split_range(rules, rule, width)
-        for split in range(lowest, end):
-            right_place = place_of(chart, sentence, first + split, width - split)
-            right = item_at(chart, right_place, rules.rights[rule])
+        for split in range(*split_range(rules, rule, width)):
+            right_place = chart.place_of(sentence, first + split, width - split)
+            right = chart.item_at(right_place, rules.rights[rule])
             if right > -np.inf:
-                left = item_at(chart, place_of(chart, sentence, first, split), rules.lefts[rule])
-                if left + weight + right + gate >= target:
+                left = chart.item_at(chart.place_of(sentence, first, split), rules.lefts[rule])
+                if left + weight + right + span_score >= target:
                     return rule, split
     raise AssertionError("a chart item has no derivation")
+
+
+@step
+def _replay(chart: Chart, inputs: Inputs, unary: UnaryRules, item: Any, levels: Floats) -> None:
+    """Sets `levels` [round, member] to a span's scores at the start of each unary round."""
+    place = chart.place_of(item.sentence, item.first, item.width)
+    for member in range(len(unary.members)):
+        levels[0, member] = chart.item_at(place, chart.symbol_count + member)
+    for level in range(1, unary.rounds):
+        for member, symbol in enumerate(unary.members):
+            added = span_score_at(inputs, item.sentence, item.first, item.width, symbol)
+            best, _ = _best_link(unary, member, added, levels[0, member], levels[level - 1])
+            levels[level, member] = best
+
+
+@inline
+def set_item(item: Any, sentence: int, first: int, width: int, symbol: int) -> None:
+    item.sentence, item.first, item.width, item.symbol = sentence, first, width, symbol
+
+
+@register_jitable(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def append_best_tree(
+    chart: Chart,
+    inputs: Inputs,
+    rules: Expansions,
+    unary: UnaryRules,
+    tag_scores: Floats,
+    goal: Any,
+    nodes: Integers,
+    count: int,
+) -> tuple[Integers, int, float]:
+    """The nodes and their count with the tree of an `ITEM`, and its score summed anew in float64.
+
+    Any chart with the columns and methods of `Chart` will do, so each caller caches its own copy.
+    """
+    sentence, total, depth = goal.sentence, 0.0, 1
+    if chart.item_at(chart.place_of(sentence, goal.first, goal.width), goal.symbol) == -np.inf:
+        return nodes, count, -np.inf
+    levels = np.empty((unary.rounds, len(unary.members)), chart.items.dtype)
+    stack = np.empty(chart.size + 1, ITEM)
+    stack[0] = goal
+    while depth:
+        depth -= 1
+        item = stack[depth]
+        first, width, place = (
+            item.first,
+            item.width,
+            chart.place_of(sentence, item.first, item.width),
+        )
+        target, member, level = chart.item_at(place, item.symbol), unary.member_of[item.symbol], 0
+        if member >= 0 and chart.item_at(place, chart.symbol_count + member) < target:
+            level = unary.rounds
+            _replay(chart, inputs, unary, item, levels)
+        nodes = with_room(nodes, count + level * rules.longest_chain + 1)
+        span_score = span_score_at(inputs, sentence, first, width, item.symbol)
+        while level:
+            level -= 1
+            score, entry = _best_link(unary, member, span_score, levels[0, member], levels[level])
+            if score > levels[level, member]:
+                count = put_chain(nodes, count, rules, item.symbol, entry)
+                total += rules.unary_weights[entry] + span_score
+                member, item.symbol = unary.children[entry], rules.unary_children[entry]
+                span_score = span_score_at(inputs, sentence, first, width, item.symbol)
+            target = levels[0, member]
+        count = put_node(nodes, count, item.symbol, 0 if width == 1 else 2)
+        if width == 1:
+            total += tag_scores[sentence, first, rules.tag_of[item.symbol]] + span_score
+            continue
+        rule, split = _best_split(chart, rules, item, span_score, target)
+        total += rules.weights[rule] + span_score
+        set_item(stack[depth], sentence, first + split, width - split, rules.rights[rule])
+        set_item(stack[depth + 1], sentence, first, split, rules.lefts[rule])
+        depth += 2
+    return nodes, count, total
 
 
 @kernel
@@ -84,81 +142,13 @@ def trace(
     rules: Expansions,
     unary: UnaryRules,
     tag_scores: Floats,
-    goals: Integers,
-) -> tuple[Integers, Integers, Floats]:
-    """The best trees of some `goals` [goal, 4]: sentence, first word, width and symbol.
-
-    Returns their nodes end to end, the offsets of each, and their scores, summed anew in float64
-    from the rules and `tag_scores`.
-    """
-    nodes, count = np.empty((8 * chart.size * len(goals), 2), np.int32), 0
-    offsets, scores = np.zeros(len(goals) + 1, np.int64), np.full(len(goals), -np.inf)
-    levels = np.empty((unary.rounds, len(unary.members)), chart.items.dtype)
-    stack = np.empty((chart.size + 1, 3), np.int64)
-    for goal in range(len(goals)):
-        sentence, first, width, symbol = goals[goal]
-        stack[0, 0], stack[0, 1], stack[0, 2], depth = first, width, symbol, 0
-        if item_at(chart, place_of(chart, sentence, first, width), symbol) > -np.inf:
-            depth, scores[goal] = 1, 0.0
-        while depth:
-            depth -= 1
-            first, width, symbol = stack[depth]
-            place = place_of(chart, sentence, first, width)
-            target, member = item_at(chart, place, symbol), unary.member_of[symbol]
-            level = 0
-            if member >= 0 and item_at(chart, place, chart.symbol_count + member) < target:
-                level = unary.rounds
-                _replay_rounds(chart, inputs, unary, sentence, first, width, levels)
-            while level:
-                level -= 1
-                gate = gate_at(inputs, sentence, first, width, symbol)
-                score, entry = _best_link(unary, member, gate, levels[0, member], levels[level])
-                if score > levels[level, member]:
-                    path = rules.path_symbols[
-                        rules.path_offsets[entry] : rules.path_offsets[entry + 1]
-                    ]
-                    nodes = with_room(nodes, count + len(path) + 1)
-                    nodes[count : count + len(path) + 1, 1] = 1
-                    nodes[count, 0] = symbol
-                    for link in range(len(path)):
-                        nodes[count + 1 + link, 0] = path[link]
-                    count += len(path) + 1
-                    scores[goal] += rules.unary_weights[entry] + gate
-                    member, symbol = unary.children[entry], rules.unary_children[entry]
-                target = levels[0, member]
-            gate = gate_at(inputs, sentence, first, width, symbol)
-            nodes = with_room(nodes, count + 1)
-            nodes[count, 0], nodes[count, 1] = symbol, 0 if width == 1 else 2
-            count += 1
-            if width == 1:
-                scores[goal] += tag_scores[sentence, first, rules.tag_of[symbol]] + gate
-                continue
-            rule, split = _best_split(chart, rules, sentence, first, width, symbol, gate, target)
-            scores[goal] += rules.weights[rule] + gate
-            stack[depth, 0], stack[depth, 1] = first + split, width - split
-            stack[depth + 1, 0], stack[depth + 1, 1] = first, split
-            stack[depth, 2], stack[depth + 1, 2] = rules.rights[rule], rules.lefts[rule]
-            depth += 2
-        offsets[goal + 1] = count
-    return nodes, offsets, scores
-
-
-@step
-def _replay_rounds(
-    chart: Chart,
-    inputs: Inputs,
-    unary: UnaryRules,
-    sentence: int,
-    first: int,
-    width: int,
-    levels: Floats,
-) -> None:
-    """Sets `levels` [round, member] to a span's scores at the start of each unary round."""
-    place = place_of(chart, sentence, first, width)
-    for member in range(len(unary.members)):
-        levels[0, member] = item_at(chart, place, chart.symbol_count + member)
-    for level in range(1, unary.rounds):
-        for member in range(len(unary.members)):
-            gate = gate_at(inputs, sentence, first, width, unary.members[member])
-            below = levels[level - 1]
-            levels[level, member] = _best_link(unary, member, gate, levels[0, member], below)[0]
+    goals: Records,
+) -> PackedTrees:
+    nodes, count = np.empty((8 * chart.size, 2), np.int32), np.int64(0)
+    offsets, scores = np.zeros(len(goals) + 1, np.int64), np.empty(len(goals))
+    for tree in range(len(goals)):
+        nodes, count, scores[tree] = append_best_tree(
+            chart, inputs, rules, unary, tag_scores, goals[tree], nodes, count
+        )
+        offsets[tree + 1] = count
+    return PackedTrees(nodes, offsets, scores)

@@ -2,10 +2,10 @@
 
 Over wide spans the hooks of a tile outgrow the caches, and the cubic loop waits for memory. But
 nearly all splits of the next few widths have both children finished already, so each hook can be
-loaded once for all of them. The sums wait in `Chart.foreseen` for their cells.
+loaded once for all of them. The sums wait in `Chart.block_sums` for their cells.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchcky.backends.cpu.cky.chart import BLOCK, Chart, right_at, widest_of
 from torchcky.backends.cpu.cky.semirings import add_product
@@ -15,22 +15,29 @@ from torchcky.jit.vectors import LANES, load, peek, prefetch, splat, store
 
 NARROWEST = 12
 """Under this width the sums cost more than they save. A multiple of `BLOCK`."""
-NONE_FORESEEN = (1, 1)
+
+
+class Interval(NamedTuple):
+    start: int
+    stop: int
+
+
+NO_SPLITS = Interval(1, 1)
 
 
 @inline
-def foreseen_splits(chart: Chart, width: int) -> tuple[int, int]:
-    """The half-open range of a cell's splits that `foresee` has summed."""
+def blocked_splits(chart: Chart, width: int) -> Interval:
+    """The splits of a cell that `sum_block` has summed."""
     # A narrower left child may have its sibling in a cell of the block itself.
     lowest = min(BLOCK, LANES // chart.sentence_count)
-    return (lowest, width - width % BLOCK - 1) if width >= NARROWEST else NONE_FORESEEN
+    return Interval(lowest, width - width % BLOCK - 1) if width >= NARROWEST else NO_SPLITS
 
 
 @inline
 def _gather(chart: Chart, rules: BinaryRules, tile: int, width: int, slot: int) -> None:
     """One slot's right children, into `Chart.siblings` as [split, width of the block]."""
     widest = widest_of(chart, tile)
-    for split in range(*foreseen_splits(chart, width)):
+    for split in range(*blocked_splits(chart, width)):
         span = tile * LANES + split * chart.sentence_count
         for later in range(BLOCK):
             right = right_at(chart, rules, min(width + later, widest) - split, slot, span)
@@ -39,12 +46,12 @@ def _gather(chart: Chart, rules: BinaryRules, tile: int, width: int, slot: int) 
 
 
 @step
-def foresee(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
+def sum_block(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
     """For the `BLOCK` widths from `width`, when all narrower cells of the tile are filled."""
-    stride, (lowest, end), slot = chart.hook_stride * LANES, foreseen_splits(chart, width), -1
-    for place in range(rules.wide_hook_count):
-        hook = peek(rules.wide_by_slot, place)
-        ahead = peek(rules.wide_by_slot, min(place + 1, rules.wide_hook_count - 1))
+    stride, (lowest, end), slot = chart.hook_stride * LANES, blocked_splits(chart, width), -1
+    for place in range(rules.phrasal_hook_count):
+        hook = peek(rules.phrasal_by_slot, place)
+        ahead = peek(rules.phrasal_by_slot, min(place + 1, rules.phrasal_hook_count - 1))
         first = second = third = fourth = splat(chart.cells, semiring.zero)
         if peek(chart.alive, hook):
             if peek(rules.hook_slots, hook) != slot:
@@ -58,7 +65,7 @@ def foresee(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: i
                 second = add_product(semiring, second, left, load(rights, row + LANES))
                 third = add_product(semiring, third, left, load(rights, row + 2 * LANES))
                 fourth = add_product(semiring, fourth, left, load(rights, row + 3 * LANES))
-        store(chart.foreseen, hook * LANES, first)
-        store(chart.foreseen, hook * LANES + stride, second)
-        store(chart.foreseen, hook * LANES + 2 * stride, third)
-        store(chart.foreseen, hook * LANES + 3 * stride, fourth)
+        store(chart.block_sums, hook * LANES, first)
+        store(chart.block_sums, hook * LANES + stride, second)
+        store(chart.block_sums, hook * LANES + 2 * stride, third)
+        store(chart.block_sums, hook * LANES + 3 * stride, fourth)

@@ -1,1 +1,1 @@
-"""The k best trees of a dense Viterbi chart."""
+"""The k best trees of a whole Viterbi chart."""

@@ -9,21 +9,23 @@ from typing import Any
 import numpy as np
 
 from torchcky.backends.cpu.cky.tables import Expansions
-from torchcky.backends.cpu.cky.trace import gate_at
+from torchcky.backends.cpu.cky.trace import span_score_at
 from torchcky.backends.cpu.kbest.candidates import (
     DERIVATION,
     ITEM,
     NONE,
     SCAN,
-    Problem,
-    Records,
+    Edge,
+    Sentence,
     merge,
     offer,
     scan,
 )
-from torchcky.grammar.arrays import Floats, Integers
+from torchcky.backends.cpu.trees import PackedTrees, put_node
+from torchcky.grammar.arrays import Integers
 from torchcky.jit.compiling import inline, kernel, step
 from torchcky.jit.growing import with_room
+from torchcky.jit.records import Records
 
 _BASE = 0x2545F4914F6CDD1D
 
@@ -52,15 +54,15 @@ def _append(whole: Any, digest: int, shift: int) -> None:
 
 
 @inline
-def _evaluate(problem: Problem, items: Records, found: Records, derivation: int) -> None:
+def _evaluate(sentence: Sentence, items: Records, found: Records, derivation: int) -> None:
     """Sets the score, in float64, and the hash of a derivation whose children are known."""
-    rules, own = problem.rules, found[derivation]
+    rules, own = sentence.rules, found[derivation]
     item = items[own.item]
-    label = problem.labels[item.symbol]
-    own.score = gate_at(problem.inputs, problem.sentence, item.first, item.width, item.symbol)
+    label = sentence.labels[item.symbol]
+    own.score = span_score_at(sentence.inputs, sentence.row, item.first, item.width, item.symbol)
     own.digest, own.shift = (label + 3, _BASE) if label >= 0 else (0, 1)
     if own.arity == 0:
-        own.score += problem.tag_scores[problem.sentence, item.first, rules.tag_of[item.symbol]]
+        own.score += sentence.tag_scores[sentence.row, item.first, rules.tag_of[item.symbol]]
         _append(own, 1, _BASE)
     else:
         own.score += rules.weights[own.rule] if own.arity == 2 else rules.unary_weights[own.rule]
@@ -97,10 +99,9 @@ def _offer_successors(items: Records, found: Records, count: int, item: int) -> 
         if child != NONE and found[child].following != NONE:
             following = found[child].following
             priority = own.priority + found[following].priority - found[child].priority
-            children = (own.left, following) if side else (following, own.right)
-            count = offer(
-                items, found, count, item, priority, (own.arity, own.rule, own.split), children
-            )
+            left, right = (own.left, following) if side else (following, own.right)
+            edge = Edge(own.arity, own.rule, own.split, left, right)
+            count = offer(items, found, count, item, priority, edge)
     items[item].latest = NONE
     return count, NONE
 
@@ -130,9 +131,9 @@ def _resolve(
 
 
 @kernel
-def rank(problem: Problem, start: int, wanted: int) -> tuple[Integers, Integers, Floats]:
-    """Up to `wanted` trees of one sentence, in the form that `trace` returns."""
-    rules, size = problem.rules, np.int64(problem.inputs.lengths[problem.sentence])
+def rank(sentence: Sentence, start: int, wanted: int) -> PackedTrees:
+    """Up to `wanted` trees of one sentence."""
+    rules, size = sentence.rules, np.int64(sentence.inputs.lengths[sentence.row])
     items, found = np.empty(256, ITEM), np.empty(4096, DERIVATION)
     spans, stack = np.full((size, size + 1), NONE), np.empty(256, np.int64)
     item_count, count, depth, trees = 1, 0, 0, 0
@@ -157,9 +158,8 @@ def rank(problem: Problem, start: int, wanted: int) -> tuple[Integers, Integers,
                 most = (rules.offsets[symbol + 1] - rules.offsets[symbol]) * state.width + 2
                 most += rules.unary_offsets[symbol + 1] - rules.unary_offsets[symbol]
                 found = with_room(found, count + most)
-                count = scan(
-                    problem, items, found, count, item, np.inf if fresh else found[top].score
-                )
+                ceiling = np.inf if fresh else found[top].score
+                count = scan(sentence, items, found, count, item, ceiling)
             elif top == NONE:
                 state.exhausted, state.busy, depth = 1, 0, depth - 1
             else:
@@ -168,7 +168,7 @@ def rank(problem: Problem, start: int, wanted: int) -> tuple[Integers, Integers,
             pending = state.pending
             item_count, needed = _resolve(rules, items, item_count, spans, found[pending])
             if needed == NONE:
-                _evaluate(problem, items, found, pending)
+                _evaluate(sentence, items, found, pending)
                 state.latest, state.pending = pending, NONE
                 if (item, found[pending].digest) not in seen:
                     seen.add((item, found[pending].digest))
@@ -187,9 +187,7 @@ def rank(problem: Problem, start: int, wanted: int) -> tuple[Integers, Integers,
 
 
 @kernel
-def _collect(
-    items: Records, found: Records, head: int, trees: int, size: int
-) -> tuple[Integers, Integers, Floats]:
+def _collect(items: Records, found: Records, head: int, trees: int, size: int) -> PackedTrees:
     nodes, count = np.empty((4 * size * trees, 2), np.int32), 0
     offsets, scores = np.zeros(trees + 1, np.int64), np.empty(trees)
     stack = np.empty(size + 1, np.int64)
@@ -200,9 +198,9 @@ def _collect(
             own = found[stack[depth]]
             if count == len(nodes):
                 nodes = with_room(nodes, count + 1)
-            nodes[count, 0], nodes[count, 1], count = items[own.item].symbol, own.arity, count + 1
+            count = put_node(nodes, count, items[own.item].symbol, own.arity)
             for child in (own.right, own.left):
                 if child != NONE:
                     stack[depth], depth = child, depth + 1
         offsets[tree + 1], scores[tree], head = count, found[head].score, found[head].following
-    return nodes, offsets, scores
+    return PackedTrees(nodes, offsets, scores)

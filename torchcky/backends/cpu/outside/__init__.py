@@ -1,1 +1,1 @@
-"""The outside pass over a dense chart: the inside pass, transposed and in reverse."""
+"""The outside pass over a whole chart: the inside pass, transposed and in reverse."""

@@ -9,7 +9,8 @@ from torchcky.backends.cpu.cky import steps
 from torchcky.backends.cpu.cky.chart import Chart, right_at, widest_of
 from torchcky.backends.cpu.cky.inside import Scales, split_factor
 from torchcky.backends.cpu.cky.tables import BinaryRules
-from torchcky.backends.cpu.outside.gradients import Gradients, HookOrders, add_to, owner_stride
+from torchcky.backends.cpu.cky.wide_spans import Interval
+from torchcky.backends.cpu.outside.gradients import Gradients, HookOrders, add_to
 from torchcky.jit.compiling import inline, step
 from torchcky.jit.vectors import (
     LANES,
@@ -34,8 +35,8 @@ def _pair_at(chart: Chart, width: int, split: int) -> int:
 
 
 @inline
-def _owner_at(orders: HookOrders, owner: int, width: int) -> int:
-    return ((width - 1) * owner_stride(orders) + owner) * LANES
+def _owner_at(gradients: Gradients, owner: int, width: int) -> int:
+    return ((width - 1) * gradients.owner_stride + owner) * LANES
 
 
 @inline
@@ -45,13 +46,14 @@ def _unfold_group(
     gradients: Gradients,
     group: int,
     gradient: Vector,
-    places: tuple[int, int],
+    cell: int,
+    stored: int,
 ) -> Vector:
     """Passes a group's gradient to its rules and left children. Returns the folded children.
 
-    `places` are those of the children's cell, among the gradients and among the items.
+    The children's cell is at `cell` among the gradients, and at `stored` among the items.
     """
-    (cell, stored), folded = places, splat(chart.cells, 0)
+    folded = splat(chart.cells, 0)
     for entry in range(peek(rules.offsets, group), peek(rules.offsets, group + 1)):
         column, weight = peek(rules.lefts, entry) * LANES, peek(rules.weights, entry)
         left = load(chart.items, stored + column)
@@ -69,7 +71,7 @@ def note_parents(
     for owner in range(len(orders.owners)):
         symbol = peek(orders.owners, owner)
         gradient = load(gradients.cells, steps.cell_at(chart, width) + symbol * LANES)
-        store(gradients.owners, _owner_at(orders, owner, width), gradient)
+        store(gradients.owners, _owner_at(gradients, owner, width), gradient)
         reached = peek(gradients.reached, owner) | (lanes_above(gradient, 0) != 0)
         poke(gradients.reached, owner, reached)
     for split in range(1, width):
@@ -84,9 +86,9 @@ def descend_words(
 ) -> None:
     """The rules of a cell whose right child is its last word."""
     cell, stage = steps.cell_at(chart, width), min(width - 2, 1)
-    places = steps.cell_at(chart, width - 1), steps.stored_at(chart, tile, width - 1)
+    lefts, stored = steps.cell_at(chart, width - 1), steps.stored_at(chart, tile, width - 1)
     factor = load(gradients.factors, _pair_at(chart, width, width - 1))
-    for slot in range(rules.narrow_count):
+    for slot in range(rules.lexical_count):
         word = right_at(chart, rules, 1, slot, tile * LANES + (width - 1) * chart.sentence_count)
         right, total = load(chart.rights, word) * factor, splat(chart.cells, 0)
         if not lanes_above(right, 0):
@@ -94,7 +96,9 @@ def descend_words(
         for group in range(rules.sections[stage, slot], rules.sections[stage, slot + 1]):
             gradient = load(gradients.cells, cell + peek(rules.targets, group) * LANES)
             if lanes_above(gradient, 0):
-                left = _unfold_group(chart, rules, gradients, group, gradient * right, places)
+                left = _unfold_group(
+                    chart, rules, gradients, group, gradient * right, lefts, stored
+                )
                 total = multiply_add(gradient, left, total)
         add_to(gradients.rights, word, total, factor)
 
@@ -112,25 +116,25 @@ def descend_hooks(
     widest, span = widest_of(chart, tile), tile * LANES + split * chart.sentence_count
     for width in range(split + 1, widest + 1):
         factor = load(gradients.factors, _pair_at(chart, width, split))
-        for slot in range(rules.narrow_count, len(rules.rights)):
+        for slot in range(rules.lexical_count, len(rules.rights)):
             right = load(chart.rights, right_at(chart, rules, width - split, slot, span))
             store(chart.siblings, steps.sibling_at(chart, slot, width), right * factor)
-    places = steps.cell_at(chart, split), steps.stored_at(chart, tile, split)
+    lefts, stored = steps.cell_at(chart, split), steps.stored_at(chart, tile, split)
     stage, row = min(split - 1, 1), (split - 1) * chart.hook_stride
-    end = rules.sections[stage, rules.narrow_count + 1]
-    for group in range(rules.sections[stage, rules.narrow_count], end):
+    end = rules.sections[stage, rules.lexical_count + 1]
+    for group in range(rules.sections[stage, rules.lexical_count], end):
         hook = peek(rules.targets, group)
         owner, slot = peek(orders.owner_of, hook), peek(rules.hook_slots, hook)
         gradient = folded = splat(chart.cells, 0)
         if peek(gradients.reached, owner):
             ahead = peek(orders.owner_of, peek(rules.targets, min(group + _AHEAD, end - 1)))
             for width in range(split + 1, widest + 1):
-                prefetch(gradients.owners, _owner_at(orders, ahead, width))
-                parent = load(gradients.owners, _owner_at(orders, owner, width))
+                prefetch(gradients.owners, _owner_at(gradients, ahead, width))
+                parent = load(gradients.owners, _owner_at(gradients, owner, width))
                 right = load(chart.siblings, steps.sibling_at(chart, slot, width))
                 gradient = multiply_add(parent, right, gradient)
         if lanes_above(gradient, 0):
-            folded = _unfold_group(chart, rules, gradients, group, gradient, places)
+            folded = _unfold_group(chart, rules, gradients, group, gradient, lefts, stored)
         store(chart.hooks, (row + hook) * LANES, folded)
 
 
@@ -140,13 +144,13 @@ def _meet(
     orders: HookOrders,
     gradients: Gradients,
     hook: int,
-    widths: tuple[int, int],
-    splits: tuple[int, int],
+    widths: Interval,
+    splits: Interval,
 ) -> None:
     for width in range(*widths):
-        parent = load(gradients.owners, _owner_at(orders, peek(orders.owner_of, hook), width))
+        parent = load(gradients.owners, _owner_at(gradients, peek(orders.owner_of, hook), width))
         if lanes_above(parent, 0):
-            for split in range(splits[0], min(splits[1], width)):
+            for split in range(splits.start, min(splits.stop, width)):
                 left = load(chart.hooks, ((split - 1) * chart.hook_stride + hook) * LANES)
                 add_to(gradients.siblings, _pair_at(chart, width, split), parent, left)
 
@@ -158,11 +162,11 @@ def descend_rights(
     orders: HookOrders,
     gradients: Gradients,
     tile: int,
-    widths: tuple[int, int],
-    splits: tuple[int, int],
+    widths: Interval,
+    splits: Interval,
 ) -> None:
-    """From parents to their wide right children, for half-open ranges of widths and splits."""
-    for slot in range(rules.narrow_count, len(rules.rights)):
+    """From parents to their phrasal right children, for some widths and splits."""
+    for slot in range(rules.lexical_count, len(rules.rights)):
         for place in range(orders.slot_offsets[slot], orders.slot_offsets[slot + 1]):
             hook = peek(orders.by_slot, place)
             if not peek(gradients.reached, peek(orders.owner_of, hook)):
@@ -171,15 +175,14 @@ def descend_rights(
             for split in range(*splits):
                 prefetch(chart.hooks, ((split - 1) * chart.hook_stride + ahead) * LANES)
             for width in range(*widths):
-                prefetch(gradients.owners, _owner_at(orders, peek(orders.owner_of, ahead), width))
-            own = splits if hook < rules.wide_hook_count else (splits[0], min(splits[1], 2))
-            _meet(chart, orders, gradients, hook, widths, own)
+                owner = peek(orders.owner_of, ahead)
+                prefetch(gradients.owners, _owner_at(gradients, owner, width))
+            stop = splits.stop if hook < rules.phrasal_hook_count else min(splits.stop, 2)
+            _meet(chart, orders, gradients, hook, widths, Interval(splits.start, stop))
         for width in range(*widths):
-            for split in range(splits[0], min(splits[1], width)):
-                pair, span = (
-                    _pair_at(chart, width, split),
-                    tile * LANES + split * chart.sentence_count,
-                )
+            for split in range(splits.start, min(splits.stop, width)):
+                pair = _pair_at(chart, width, split)
+                span = tile * LANES + split * chart.sentence_count
                 right = right_at(chart, rules, width - split, slot, span)
                 gradient = load(gradients.siblings, pair)
                 add_to(gradients.rights, right, gradient, load(gradients.factors, pair))

@@ -1,5 +1,6 @@
 """Inside scores and expected counts of one group of at most sixteen sentences."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from torchcky.backends.cpu.cky.semirings import Inside
 from torchcky.backends.cpu.outside.fill import fill_outside
 from torchcky.backends.cpu.outside.gradients import Gradients, hook_orders, make_gradients
 from torchcky.backends.cpu.outside.tally import tally
-from torchcky.backends.protocol import Batch, Expectations
+from torchcky.backends.protocol import Batch
 from torchcky.grammar.arrays import Booleans, Floats
 from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
@@ -29,21 +30,18 @@ class _InsideChart(NamedTuple):
 
 
 class InsidePass(Pass):
-    """Each result comes with whether it is certain: that no overflow or underflow changed it."""
+    """Gives fields of `Expectations`, and for each sentence whether floats had the range for it."""
 
     semiring: Semiring = "inside"
 
-    def __init__(self, grammar: Grammar, dtype: DTypeLike, gated: bool) -> None:
+    def __init__(self, grammar: Grammar, dtype: DTypeLike, unrolled: bool) -> None:
         finite = grammar.binary_weights[grammar.binary_weights > -np.inf]
-        self._rule_shift = float(finite.max()) if len(finite) else 0.0
-        super().__init__(grammar, dtype, gated)
+        self.rule_shift = float(finite.max()) if len(finite) else 0.0
+        super().__init__(grammar, dtype, unrolled)
         self._floor, self._tolerance = (1e-30, 1e-4) if dtype == np.float32 else (1e-280, 1e-11)
         self._orders = hook_orders(self.binary)
         self._triples = np.array(grammar.binary, np.int32, order="C")
         self._unary_pairs = np.array(grammar.unary, np.int32, order="C")
-
-    def _binary_weights(self) -> Floats:
-        return self.grammar.binary_weights - self._rule_shift
 
     def _convert(self, scores: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -58,7 +56,7 @@ class InsidePass(Pass):
         shifts = tag_scores.max(axis=2, initial=-np.inf)
         shifts[~np.isfinite(shifts)] = 0
         inputs = self.inputs(batch, tag_scores - shifts[..., None])
-        chart = self.layout.make(inputs, arena)
+        chart = self.sizes.make(inputs, arena)
         scales = make_scales(chart)
         fill_inside(Inside(floor), chart, inputs, self.binary, self.unary, scales)
         return _InsideChart(chart, inputs, scales, shifts)
@@ -70,13 +68,13 @@ class InsidePass(Pass):
         shifts += filled.scales.exponents[lengths - 1, rows] * np.log(2)
         with np.errstate(all="ignore"):
             roots = np.log(self._roots(filled.chart, lengths).astype(np.float64))
-        return roots + shifts + (lengths - 1) * self._rule_shift
+        return roots + shifts + (lengths - 1) * self.rule_shift
 
-    def inside(self, batch: Batch, arena: Arena) -> tuple[Floats, Booleans]:
+    def inside(self, batch: Batch, arena: Arena) -> tuple[dict[str, Floats], Booleans]:
         upper = self._log_partition(self._fill(batch, arena, self._floor))
         lower = self._log_partition(self._fill(batch, arena, 0.0))
         with np.errstate(invalid="ignore"):
-            return lower, abs(upper - lower) < self._tolerance
+            return {"log_partition": lower}, abs(upper - lower) < self._tolerance
 
     def chart(self, batch: Batch, arena: Arena) -> Floats:
         """Items that underflow are missing."""
@@ -84,35 +82,40 @@ class InsidePass(Pass):
         first, last = np.triu_indices(chart.size)
         spans = first * chart.sentence_count + np.arange(chart.sentence_count)[:, None]
         ends = np.pad(word_shifts.cumsum(axis=1), ((0, 0), (1, 0)))
-        shifts = ends[:, last + 1] - ends[:, first] + (last - first) * self._rule_shift
+        shifts = ends[:, last + 1] - ends[:, first] + (last - first) * self.rule_shift
         with np.errstate(all="ignore"):
             scores = np.log(self._unpack(chart, inputs, 0.0))
-        scores[:, first, last] += (shifts + scales.exponents[last - first, spans] * np.log(2))[
-            ..., None
-        ]
+        shifts += scales.exponents[last - first, spans] * np.log(2)
+        scores[:, first, last] += shifts[..., None]
         return scores
 
-    def expectations(self, batch: Batch, arena: Arena) -> tuple[Expectations, Booleans]:
+    def expectations(self, batch: Batch, arena: Arena) -> tuple[dict[str, Floats], Booleans]:
         grammar, filled = self.grammar, self._fill(batch, arena, self._floor)
         chart, inputs = filled.chart, filled.inputs
-        channel_count = 0 if batch.symbol_labels is None else channels_of(batch)
-        counts = len(self.binary.lefts), len(grammar.unary), channel_count
-        gradients = make_gradients(chart, inputs, self._orders, counts, arena.annex)
-        fill_outside(
-            *(Inside(self._floor), chart, inputs, self.binary, self._orders, self.unary),
-            *(self._unary_pairs, filled.scales, gradients, grammar.start),
+        gradients = make_gradients(
+            chart,
+            inputs,
+            arena.annex,
+            owners=len(self._orders.owners),
+            entries=len(self.binary.lefts),
+            unary_rules=len(grammar.unary),
+            labels=label_count_of(batch),
         )
+        fill_outside(
+            Inside(self._floor), chart, inputs, self.binary, self._orders, self.unary,
+            self._unary_pairs, filled.scales, gradients, grammar.start,
+        )  # fmt: skip
         with np.errstate(all="ignore"):
             tags = gradients.tags * inputs.tag_scores
             binary, unary, imbalance = self._rule_counts(gradients, tags)
             unsettled = gradients.unsettled.reshape(-1, len(tags)).sum(axis=0)
             # Trees that rest on the floor have no tag under some word.
             missing = abs(tags.sum(axis=2) - (np.arange(chart.size) < batch.lengths[:, None]))
-        spans = None if batch.symbol_labels is None else gradients.spans
-        found = Expectations(self._log_partition(filled), binary, unary, tags, spans)
-        certain = np.isfinite(found.log_partition) & (missing < self._tolerance).all(axis=1)
+        total = self._log_partition(filled)
+        counts = {"binary": binary, "unary": unary, "tags": tags, "spans": gradients.spans}
+        certain = np.isfinite(total) & (missing < self._tolerance).all(axis=1)
         certain &= (unsettled < self._tolerance) & (imbalance < self._tolerance * chart.size)
-        return found, certain
+        return {"log_partition": total, **counts}, certain
 
     def _rule_counts(self, gradients: Gradients, tags: Floats) -> tuple[Floats, Floats, Floats]:
         """Binary and unary counts [sentence, rule], and a check [sentence] that should be 0.
@@ -125,14 +128,15 @@ class InsidePass(Pass):
         balances = np.zeros((len(grammar.symbols), len(tags)))
         balances[grammar.lexicon.tags] = tags.sum(axis=1).T
         balances[grammar.start] -= 1
-        binary_rules = self.binary.weights, self.binary.rules, self._triples
-        tally(gradients.binary, *binary_rules, gradients.negligible, binary, balances)
-        unary_rules = self._convert(grammar.unary_weights), np.arange(len(pairs), dtype="i4"), pairs
-        tally(gradients.unary, *unary_rules, gradients.negligible, unary, balances)
+        add = partial(tally, negligible=gradients.negligible, balances=balances)
+        add(gradients.binary, self.binary.weights, self.binary.rules, self._triples, counts=binary)
+        weights, rules = self._convert(grammar.unary_weights), np.arange(len(pairs), dtype=np.int32)
+        add(gradients.unary, weights, rules, pairs, counts=unary)
         return binary, unary, abs(balances).max(axis=0)
 
 
-def channels_of(batch: Batch) -> int:
-    if batch.span_scores is not None:
-        return int(batch.span_scores.shape[3])
-    return 0 if batch.symbol_labels is None else int(batch.symbol_labels.max(initial=-1)) + 1
+def label_count_of(batch: Batch) -> int:
+    if batch.symbol_labels is None:
+        return 0
+    scores = batch.span_scores
+    return int(batch.symbol_labels.max(initial=-1) + 1 if scores is None else scores.shape[-1])

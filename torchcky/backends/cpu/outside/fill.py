@@ -7,35 +7,29 @@ from torchcky.backends.cpu.cky.chart import Chart, Inputs, right_at, span_of, wi
 from torchcky.backends.cpu.cky.inside import Scales
 from torchcky.backends.cpu.cky.semirings import Inside
 from torchcky.backends.cpu.cky.tables import BinaryRules, UnaryRules
+from torchcky.backends.cpu.cky.wide_spans import Interval
 from torchcky.backends.cpu.outside import binary
 from torchcky.backends.cpu.outside.gradients import Gradients, HookOrders, add_to
 from torchcky.grammar.arrays import Integers
 from torchcky.jit.compiling import inline, lean_kernel, step
 from torchcky.jit.denormals import flush_denormals, restore_denormals
-from torchcky.jit.vectors import (
-    LANES,
-    Vector,
-    lanes_above,
-    load,
-    peek,
-    splat,
-    store,
-    where_above,
-)
+from torchcky.jit.vectors import LANES, Vector, lanes_above, load, peek, splat, store, where_above
 
 
 @step
 def _collect(chart: Chart, rules: BinaryRules, gradients: Gradients, tile: int, width: int) -> None:
     """Adds to a cell's gradient that of its uses as a right child."""
     cell = steps.cell_at(chart, width)
-    for slot in range(0 if width == 1 else rules.narrow_count, len(rules.rights)):
+    for slot in range(0 if width == 1 else rules.lexical_count, len(rules.rights)):
         right = load(gradients.rights, right_at(chart, rules, width, slot, tile * LANES))
         add_to(gradients.cells, cell + peek(rules.rights, slot) * LANES, right, 1)
 
 
 @inline
-def _gated(chart: Chart, inputs: Inputs, symbol: int, gradient: Vector) -> Vector:
-    return gradient * steps.gate_of(chart, inputs, symbol) if inputs.span_scores.size else gradient
+def _scored(chart: Chart, inputs: Inputs, symbol: int, gradient: Vector) -> Vector:
+    if inputs.span_scores.size:
+        return gradient * steps.span_score_of(chart, inputs, symbol)
+    return gradient
 
 
 @step
@@ -58,7 +52,7 @@ def _descend_unaries(
             member = peek(unary.parents, group)
             gradient = load(gradients.members, fresh + member * LANES)
             if lanes_above(gradient, 0):
-                gradient = _gated(chart, inputs, peek(unary.members, member), gradient)
+                gradient = _scored(chart, inputs, peek(unary.members, member), gradient)
                 for entry in range(peek(unary.offsets, group), peek(unary.offsets, group + 1)):
                     child = arriving + peek(unary.children, entry) * LANES
                     add_to(gradients.members, child, gradient, peek(unary.weights, entry))
@@ -81,26 +75,24 @@ def _descend_unaries(
 def _count_nodes(
     chart: Chart, inputs: Inputs, scales: Scales, gradients: Gradients, tile: int, width: int
 ) -> None:
-    """Counts the nodes of each channel, and takes the gradients to the cell's raw scale."""
+    """Counts the nodes of each label, and takes the gradients to the cell's raw scale."""
     cells, cell = gradients.cells, steps.cell_at(chart, width)
     stored, factors = steps.stored_at(chart, tile, width), load(scales.factors, 0)
-    channel_count = gradients.spans.shape[3]
-    steps.clear(gradients.channels, 0, channel_count + 1, 0.0)
+    label_count = gradients.spans.shape[3]
+    steps.clear(gradients.labels, 0, label_count + 1, 0.0)
     for symbol in range(chart.symbol_count):
         gradient = load(cells, cell + symbol * LANES)
         count = gradient * load(chart.items, stored + symbol * LANES)
-        gradient = _gated(chart, inputs, symbol, gradient * factors)
+        gradient = _scored(chart, inputs, symbol, gradient * factors)
         store(cells, cell + symbol * LANES, where_above(count, gradients.negligible, gradient, 0))
-        if channel_count:
-            channel = (peek(inputs.channels, symbol) + 1) * LANES
-            add_to(
-                gradients.channels, channel, where_above(count, gradients.negligible, count, 0), 1
-            )
+        if label_count:
+            label = (peek(inputs.symbol_labels, symbol) + 1) * LANES
+            add_to(gradients.labels, label, where_above(count, gradients.negligible, count, 0), 1)
     for lane in range(LANES):
         sentence, first = span_of(chart, tile, lane)
-        for channel in range(channel_count if steps.is_open(inputs, sentence, first, width) else 0):
-            found = gradients.channels[(channel + 1) * LANES + lane]
-            gradients.spans[sentence, first, first + width - 1, channel] = found
+        for label in range(label_count if steps.is_open(inputs, sentence, first, width) else 0):
+            found = gradients.labels[(label + 1) * LANES + lane]
+            gradients.spans[sentence, first, first + width - 1, label] = found
 
 
 @step
@@ -111,13 +103,9 @@ def _count_unaries(
     factors = load(scales.factors, 0)
     inverses = where_above(factors, 0, splat(chart.cells, 1) / factors, 0)
     for rule in range(len(rules)):
-        gradient = load(gradients.cells, cell + rules[rule, 0] * LANES) * inverses
-        add_to(
-            gradients.unary,
-            rule * LANES,
-            gradient,
-            load(chart.items, stored + rules[rule, 1] * LANES),
-        )
+        parent, child = peek(rules, 2 * rule), peek(rules, 2 * rule + 1)
+        gradient = load(gradients.cells, cell + parent * LANES) * inverses
+        add_to(gradients.unary, rule * LANES, gradient, load(chart.items, stored + child * LANES))
 
 
 @step
@@ -190,7 +178,7 @@ def fill_outside(
             _begin_cell(chart, inputs, scales, gradients, start, tile, width)
             _collect(chart, rules, gradients, tile, width)
             binary.descend_hooks(chart, rules, orders, gradients, tile, width)
-            steps.read_gates(semiring, chart, inputs, tile, width)
+            steps.read_span_scores(semiring, chart, inputs, tile, width)
             _descend_unaries(chart, inputs, unary, gradients, tile, width)
             _count_nodes(chart, inputs, scales, gradients, tile, width)
             _count_unaries(chart, unary_pairs, scales, gradients, tile, width)
@@ -199,11 +187,11 @@ def fill_outside(
             else:
                 binary.note_parents(chart, orders, scales, gradients, tile, width)
                 if far > 1:
-                    near = (width, width + 1), (1, min(far, width))
-                    binary.descend_rights(chart, rules, orders, gradients, tile, *near)
+                    widths, splits = Interval(width, width + 1), Interval(1, min(far, width))
+                    binary.descend_rights(chart, rules, orders, gradients, tile, widths, splits)
                 _fetch(chart, tile, width - 1)
                 binary.descend_words(chart, rules, gradients, tile, width)
             steps.clear(gradients.cells, steps.cell_at(chart, width), chart.symbol_count, 0.0)
-        rest = (far + 1, widest + 1), (far, widest)
-        binary.descend_rights(chart, rules, orders, gradients, tile, *rest)
+        widths, splits = Interval(far + 1, widest + 1), Interval(far, widest)
+        binary.descend_rights(chart, rules, orders, gradients, tile, widths, splits)
     restore_denormals(denormals)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.backends.cpu.cky.chart import Chart, Inputs
-from torchcky.backends.cpu.cky.tables import BinaryRules
+from torchcky.backends.cpu.cky.chart import Chart, Inputs, allocate, odd
+from torchcky.backends.cpu.cky.tables import BinaryRules, as_indices
 from torchcky.grammar.arrays import Booleans, Floats, Integers, group_by
 from torchcky.jit.arena import Arena
 from torchcky.jit.compiling import inline
@@ -31,20 +31,17 @@ def hook_orders(rules: BinaryRules) -> HookOrders:
     """Owners are in the order of their first hooks, so that memory is read nearly in order."""
     _, firsts, groups = np.unique(rules.hook_parents, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
-    owners = rules.hook_parents[firsts[order]], np.argsort(order)[groups]
-    arrays = *owners, *group_by(rules.hook_slots, len(rules.rights))
-    return HookOrders(*(array.astype(np.int32) for array in arrays))
-
-
-@inline
-def owner_stride(orders: HookOrders) -> int:
-    """An odd stride spreads an owner's widths over the sets of the cache."""
-    return len(orders.owners) | 1
+    by_slot, slot_offsets = group_by(rules.hook_slots, len(rules.rights))
+    owners, owner_of = rules.hook_parents[firsts[order]], np.argsort(order)[groups]
+    return HookOrders(
+        **as_indices(owners=owners, owner_of=owner_of, by_slot=by_slot, slot_offsets=slot_offsets)
+    )
 
 
 class Gradients(NamedTuple):
     """As in `Chart`, the last axis of vectors, the lane, is left out below."""
 
+    owner_stride: int
     owners: Floats
     """[width - 1, owner], for the tile at hand."""
     factors: Floats
@@ -57,8 +54,8 @@ class Gradients(NamedTuple):
     """[width - 1, split - 1]: scratch for the right children in one slot."""
     members: Floats
     """[2, member]: scratch for the unary rounds."""
-    channels: Floats
-    """[channel + 1]: scratch for the counts of one cell."""
+    labels: Floats
+    """[label + 1]: scratch for the counts of one cell."""
     binary: Floats
     """[entry]: expected counts of each lane, less the factor of the rule's weight."""
     unary: Floats
@@ -70,7 +67,7 @@ class Gradients(NamedTuple):
     tags: Floats
     """[sentence, position, tag]: expected counts, less the factor of the tag's score."""
     spans: Floats
-    """[sentence, first, last, channel]: expected counts."""
+    """[sentence, first, last, label]: expected counts."""
     negligible: float
     """An item with a smaller expected count passes nothing down, which saves work."""
 
@@ -78,31 +75,36 @@ class Gradients(NamedTuple):
 def make_gradients(
     chart: Chart,
     inputs: Inputs,
-    orders: HookOrders,
-    counts: tuple[int, int, int],
     arena: Arena,
+    *,
+    owners: int,
+    entries: int,
+    unary_rules: int,
+    labels: int,
 ) -> Gradients:
-    """`counts` are of the entries of binary rules, of unary rules and of channels."""
-    dtype, (entry_count, unary_count, channel_count) = chart.items.dtype, counts
-    square = chart.size**2 * LANES
-    sizes = [
-        (len(orders.owners) | 1) * chart.size * LANES,
-        square,
-        len(chart.rights),
-        len(chart.cells),
-    ]
-    sizes += [square, 2 * len(chart.rounds), (channel_count + 1) * LANES]
-    arrays = arena.divide([*sizes, entry_count * LANES, unary_count * LANES, LANES], dtype)
-    for array in arrays[2:]:
-        array.fill(0)
-    return Gradients._make(
-        (
-            *arrays,
-            np.zeros(len(orders.owners), np.bool_),
-            np.zeros_like(inputs.tag_scores),
-            np.zeros((chart.sentence_count, chart.size, chart.size, channel_count), dtype),
-            1e-10 if dtype == np.float32 else 1e-30,
-        )
+    """The keywords say how many there are of each."""
+    dtype, size = chart.items.dtype, chart.size
+    written_first = {"owners": odd(owners) * size, "factors": size**2}
+    summed = {
+        "rights": len(chart.rights) // LANES,
+        "cells": 2 * chart.columns,
+        "siblings": size**2,
+        "members": 2 * len(chart.members) // LANES,
+        "labels": labels + 1,
+        "binary": entries,
+        "unary": unary_rules,
+        "unsettled": 1,
+    }
+    arrays = allocate(arena, written_first | summed, dtype)
+    for name in summed:
+        arrays[name].fill(0)
+    return Gradients(
+        owner_stride=odd(owners),
+        reached=np.zeros(owners, np.bool_),
+        tags=np.zeros_like(inputs.tag_scores),
+        spans=np.zeros((chart.sentence_count, size, size, labels), dtype),
+        negligible=1e-10 if dtype == np.float32 else 1e-30,
+        **arrays,
     )
 
 

@@ -32,6 +32,5 @@ def tally(
             count *= weights[entry]
             if count > negligible:
                 counts[sentence, rule] += count
-                balances[symbols[rule, 0], sentence] += count
-                for child in range(1, symbols.shape[1]):
-                    balances[symbols[rule, child], sentence] -= count
+                for column, symbol in enumerate(symbols[rule]):
+                    balances[symbol, sentence] += -count if column else count

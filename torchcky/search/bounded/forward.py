@@ -7,20 +7,11 @@ import numpy as np
 from torchcky.backends.cpu.cky.steps import clear
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import inline, lean_kernel, step
-from torchcky.jit.vectors import (
-    LANES,
-    Vector,
-    lanes_above,
-    load,
-    maximum,
-    peek,
-    splat,
-    store,
-)
-from torchcky.search.bounded.tables import Rules, Runs
+from torchcky.jit.vectors import LANES, Vector, lanes_above, load, maximum, peek, splat, store
+from torchcky.search.bounded.tables import ListRules, Runs
 
 
-class Prefixes(NamedTuple):
+class Forward(NamedTuple):
     """The last axis of each is the sentence, padded to `LANES`."""
 
     calls: Floats
@@ -43,19 +34,19 @@ def _raise_targets(scores: Floats, row: int, links: Runs, run: int, score: Vecto
 
 
 @step
-def _ascend(rules: Rules, scores: Floats, row: int, offered: Floats) -> None:
+def _ascend(rules: ListRules, scores: Floats, row: int, offered: Floats) -> None:
     """Closes a position under unary rules and returns."""
-    clear(offered, 0, len(rules.climbers), -np.inf)
-    for _ in range(len(rules.climbers) + 1):
+    clear(offered, 0, len(rules.ascending), -np.inf)
+    for _ in range(len(rules.ascending) + 1):
         gained = 0
-        for place, symbol in enumerate(rules.climbers):
+        for place, symbol in enumerate(rules.ascending):
             score = load(scores, row + symbol * LANES)
             if lanes_above(score, load(offered, place * LANES)):
                 store(offered, place * LANES, score)
                 gained |= _raise_targets(scores, row, rules.ascents, 2 * symbol, score)
         if not gained:
             break
-    for symbol in rules.climbers:
+    for symbol in rules.ascending:
         _raise_targets(
             scores, row, rules.ascents, 2 * symbol + 1, load(scores, row + symbol * LANES)
         )
@@ -63,7 +54,7 @@ def _ascend(rules: Rules, scores: Floats, row: int, offered: Floats) -> None:
 
 @step
 def _call(
-    rules: Rules, scores: Floats, row: int, slot: int, following: int, word: Vector
+    rules: ListRules, scores: Floats, row: int, slot: int, following: int, word: Vector
 ) -> Vector:
     """The best call of a slot. A word slot is not relaxed: its parents take `word` at once."""
     best, lefts = splat(scores, -np.inf), rules.lefts
@@ -75,7 +66,7 @@ def _call(
         for rule in range(first, end):
             left = load(scores, row + peek(lefts.targets, rule) * LANES)
             folded = maximum(folded, left + peek(lefts.weights, rule))
-        best = maximum(best, folded - peek(rules.refunds, hook))
+        best = maximum(best, folded - peek(rules.return_weights, hook))
         if slot < len(rules.slot_tags):
             parent = following + peek(rules.hook_parents, hook) * LANES
             store(scores, parent, maximum(folded + word, load(scores, parent)))
@@ -83,8 +74,8 @@ def _call(
 
 
 @lean_kernel
-def fill_prefixes(
-    rules: Rules, words: Floats, lengths: Integers, scores: Floats, prefixes: Prefixes
+def fill_forward(
+    rules: ListRules, words: Floats, lengths: Integers, scores: Floats, forward: Forward
 ) -> None:
     """`words` is [position, tag, lane]; `scores` is scratch for three vectors a symbol."""
     size, stride = len(words), rules.symbol_count * LANES
@@ -99,10 +90,10 @@ def fill_prefixes(
                 word = load(words, (position * tag_count + rules.slot_tags[slot]) * LANES)
             if position and lanes_above(word, -np.inf):
                 best = _call(rules, scores, row, slot, following, word)
-            store(prefixes.calls, (position * slot_count + slot) * LANES, best)
+            store(forward.calls, (position * slot_count + slot) * LANES, best)
             if slot >= len(rules.slot_tags):
                 entry = maximum(entry, best)
-        store(prefixes.entries, position * LANES, entry)
+        store(forward.entries, position * LANES, entry)
         for tag in range(tag_count):
             word = load(words, (position * tag_count + tag) * LANES)
             target = following + rules.tags[tag] * LANES
@@ -110,4 +101,4 @@ def fill_prefixes(
         _ascend(rules, scores, following, scores[2 * stride :])
         for sentence in range(len(lengths)):
             if lengths[sentence] == position + 1:
-                prefixes.totals[sentence] = scores[following + rules.start * LANES + sentence]
+                forward.totals[sentence] = scores[following + rules.start * LANES + sentence]

@@ -3,15 +3,15 @@
 Walk a tree from left to right. A finished left child *calls* its right sibling through a hook (a
 parent and that right child), and the finished sibling *returns* to the parent through the same
 hook. The relaxation forgets the stack, so any return may follow any call. Every tree is still a
-path of its own weight, whatever a hook's *refund* is: the return gains it and the call pays it. So
-the bound holds for any weights, and the refunds decide only how tight it is.
+path of its own weight if weight is pushed from a hook's call to its return. So the bound holds for
+any weights, and how much is pushed decides only how tight it is.
 """
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.frequencies import RARE, frequencies
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.grammar import CHILD, PARENT, Grammar
 
 # Measured on treebank grammars: the share of a hook's rarity that its return bears, and a constant
 # that keeps calls and returns about equal in number on the best path.
@@ -31,19 +31,19 @@ def _settles(sources: Integers, targets: Integers, weights: Floats, size: int) -
     return False
 
 
-def refunds(
+def return_weights(
     grammar: Grammar, parents: Integers, rights: Integers, hooks: Integers, returns: Integers
 ) -> Floats | None:
-    """[hook]: log refunds, or None if none are found under which the bound is finite.
+    """[hook]: the log weight pushed, or None if no choice is found that makes the bound finite.
 
     `hooks` [rule] is each binary rule's hook, and `returns` lists the hooks that are relaxed.
     """
     counts, chances, _ = frequencies(grammar)
-    rule_counts = counts[grammar.binary[:, 0]] * chances
+    rule_counts = counts[grammar.binary[:, PARENT]] * chances
     rarity = np.log(np.bincount(hooks, rule_counts, len(parents)) / counts[rights] + RARE)
     found = _RETURN_SHARE * rarity + np.log(counts[rights] / counts[parents]) + _BALANCE
-    sources = np.append(rights[returns], grammar.unary[:, 1])
-    targets = np.append(parents[returns], grammar.unary[:, 0])
+    sources = np.append(rights[returns], grammar.unary[:, CHILD])
+    targets = np.append(parents[returns], grammar.unary[:, PARENT])
     for cut in (0, 0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1024):
         # The margin keeps rounding from tipping a cycle over.
         weights = np.append(found[returns] - cut + 0.01, grammar.unary_weights)

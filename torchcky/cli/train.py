@@ -170,7 +170,8 @@ def command(
         return
     from torchcky.cli.train_trees import TreeTraining
 
-    device, _ = resolve("cpu" if device == "auto" else device, backend)
+    if device not in ("auto", "cpu"):
+        click.echo(f"grammars are trained from trees on the CPU, so {device} is not used", err=True)
     stated = {"licence": licence, "credit": credit}
     terms = {name: text.encode(errors="replace").decode() for name, text in stated.items() if text}
     training = TreeTraining(treebanks, output, encoding, terms)
@@ -180,4 +181,4 @@ def command(
         training.count(vertical, horizontal, head_words if lexicalize else None)
     else:
         vertical = vertical if _is_given("vertical") else 1
-        training.split_and_merge(vertical, horizontal, cycles, grammars, seed, device, threads)
+        training.split_and_merge(vertical, horizontal, cycles, grammars, seed, threads)

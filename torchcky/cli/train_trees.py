@@ -49,7 +49,6 @@ class TreeTraining:
         cycles: int,
         grammars: int,
         seed: int,
-        device: str,
         threads: int,
     ) -> None:
         from torchcky.train.latent.progress import ProgressBar
@@ -61,7 +60,7 @@ class TreeTraining:
         treebank = encode_trees(binarise(tree, vertical, horizontal) for tree in self._trees)
         recipe = Recipe(seed, grammars)
         with ProgressBar(cycles, recipe) as progress:
-            model = train(treebank, cycles, recipe, device, threads, resume_path, progress)
+            model = train(treebank, cycles, recipe, threads, resume_path, progress)
         settings = {"cycles": cycles, "vertical": vertical, "horizontal": horizontal}
         self._save(model, {"method": "split-merge", **settings, **asdict(recipe)})
         if resume_path:

@@ -87,6 +87,12 @@ def test_a_damaged_resume_file_is_refused(interrupted, size):
     assert "delete it" in error.cause
 
 
+def test_a_gpu_is_accepted_and_said_to_be_unused(folder):
+    assert "on the CPU, so cuda is not" in run("a.ptb -o asked --cycles 1 --device cuda").stderr
+    assert "CPU" not in run("a.ptb -o model --cycles 1").stderr
+    assert (folder / "asked").read_bytes() == (folder / "model").read_bytes()
+
+
 def test_the_treebank_is_not_overwritten(folder):
     assert isinstance(run("a.ptb -o a.ptb --cycles 1").exception, InputError)
     assert (folder / "a.ptb").read_text() == "\n".join(MIXED)

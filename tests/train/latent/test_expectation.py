@@ -1,21 +1,15 @@
-"""Both E-steps against enumeration of substates, and against each other."""
+"""The E-step against enumeration of substates, and against autograd."""
 
-from functools import partial
 from itertools import product
 
 import numpy as np
 import pytest
+import torch
 
 from tests.train.latent.samples import MIXED, treebank_of
-from torchcky.train.latent import expectation_numba, expectation_torch
 from torchcky.train.latent.blocks import Layout, width_of
-from torchcky.train.latent.expectation import Sampling, Weights
+from torchcky.train.latent.expectation import Sampling, Weights, expect
 from torchcky.train.latent.folds import make_fold
-
-STEPS = {
-    "numba": expectation_numba.expect,
-    "torch": partial(expectation_torch.expect, device="cpu"),
-}
 
 
 def random_problem(texts, most_substates, seed=0):
@@ -36,8 +30,7 @@ def sampling(fold, grain=1e-12, seed=0):
     return Sampling(grain, np.random.default_rng(seed).random(len(fold.phrases), np.float32))
 
 
-@pytest.mark.parametrize("step", STEPS)
-def test_counts_and_posteriors_equal_enumeration(step):
+def test_counts_and_posteriors_equal_enumeration():
     fold, weights, substates = random_problem(["(S (NP (N a) (N b)) (VP (V c)))"], 3)
     layout, leaf_count = weights.layout, len(fold.leaves)
     counts = np.zeros(layout.offsets[-1])
@@ -54,39 +47,44 @@ def test_counts_and_posteriors_equal_enumeration(step):
             layout.view(counts, rule)[place] += score
     likelihood = posteriors[0].sum()
 
-    found = STEPS[step](fold, weights, sampling(fold))
+    found = expect(fold, weights, sampling(fold))
     assert found.log_likelihood == pytest.approx(np.log(likelihood), abs=1e-5)
     np.testing.assert_allclose(found.blocks, counts / likelihood, atol=1e-6)
     found_posteriors = (found.inside * found.outside)[:-1]
     np.testing.assert_allclose(found_posteriors, posteriors / likelihood, atol=1e-6)
 
 
-@pytest.mark.parametrize("grain", [1e-12, 0.25])
-def test_numba_equals_torch(grain):
+def test_counts_equal_the_gradient_of_the_log_likelihood():
     # Repeats fill whole and part tiles, and 19 substates need several vectors.
-    fold, weights, _ = random_problem(MIXED * 2 + MIXED[:2] * 3, 19)
-    one, other = (step(fold, weights, sampling(fold, grain)) for step in STEPS.values())
-    assert one.log_likelihood == pytest.approx(other.log_likelihood, rel=1e-5)
-    np.testing.assert_allclose(one.inside, other.inside, rtol=1e-4)
-    np.testing.assert_allclose(one.outside[:-1], other.outside[:-1], rtol=1e-4)
-    np.testing.assert_allclose(one.blocks, other.blocks, rtol=1e-4, atol=1e-9)
+    fold, weights, substates = random_problem(MIXED * 2 + MIXED[:2] * 3, 19)
+    layout = weights.layout
+    blocks = [layout.view(weights.blocks, rule) for rule in range(len(layout.sizes))]
+    logs = [torch.tensor(block).double().log().requires_grad_() for block in blocks]
+    inside = {len(fold.symbols): torch.ones(1).double()}
+    for leaf, word in enumerate(fold.leaves):
+        inside[leaf] = torch.tensor(weights.words[word, : substates[fold.symbols[leaf]]]).double()
+    for node, (rule, left, right) in enumerate(fold.phrases, len(fold.leaves)):
+        inside[node] = logs[rule].exp() @ inside[right] @ inside[left]
+    log_likelihood = sum(inside[root].log() for root in fold.roots)
+    log_likelihood.backward()
+
+    found = expect(fold, weights, sampling(fold))
+    assert found.log_likelihood == pytest.approx(log_likelihood.item(), rel=1e-5)
+    for rule, log in enumerate(logs):
+        np.testing.assert_allclose(layout.view(found.blocks, rule), log.grad, rtol=1e-4, atol=1e-9)
 
 
 def test_sampled_counts_are_unbiased():
     fold, weights, _ = random_problem(MIXED, 4)
-    exact = expectation_numba.expect(fold, weights, sampling(fold)).blocks
-    draws = [
-        expectation_numba.expect(fold, weights, sampling(fold, 0.5, seed)).blocks
-        for seed in range(1000)
-    ]
+    exact = expect(fold, weights, sampling(fold)).blocks
+    draws = [expect(fold, weights, sampling(fold, 0.5, seed)).blocks for seed in range(1000)]
     assert abs(draws[0] - exact).max() > 0.1
     np.testing.assert_allclose(np.mean(draws, axis=0), exact, atol=0.03)
 
 
-@pytest.mark.parametrize("step", STEPS)
-def test_a_deep_tree_does_not_underflow(step):
+def test_a_deep_tree_does_not_underflow():
     fold, weights, _ = random_problem(["(S " + "(N a) " * 400 + ")"], 3)
     weights.blocks[:] *= 1e-6
-    found = STEPS[step](fold, weights, sampling(fold))
+    found = expect(fold, weights, sampling(fold))
     assert -1e5 < found.log_likelihood < -4000
     assert found.blocks.sum() == pytest.approx(len(fold.phrases), rel=1e-3)

@@ -10,7 +10,7 @@ from torchcky.grammar.latent.blocks import state_symbols, states_at
 from torchcky.search.engine import Engine
 from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
-from torchcky.train.latent import expectation_torch, training
+from torchcky.train.latent import training
 from torchcky.train.latent.settings import Schedule
 from torchcky.trees.normalise import normalise
 from torchcky.trees.tree import Tree
@@ -121,22 +121,6 @@ def test_the_seed_decides_the_model_and_threads_do_not():
     )
     assert model_to_bytes(first) == model_to_bytes(threaded) != model_to_bytes(reseeded)
     assert not np.array_equal(*(member.binary_blocks for member in first.members))
-
-
-def test_the_torch_e_step_trains_the_same_grammar(monkeypatch):
-    schedule = Schedule(2, 3, 2, grain=1e-9, last_grain=1e-9, least_count=0)
-    (expected,) = train_on(trees_with_case(40), 1, schedule=schedule).members
-    devices, expect = set(), expectation_torch.expect
-
-    def expect_on_cpu(*arguments, device):
-        devices.add(device)
-        return expect(*arguments, device="cpu")
-
-    monkeypatch.setattr(expectation_torch, "expect", expect_on_cpu)
-    (found,) = train_on(trees_with_case(40), 1, schedule=schedule, device="cuda").members
-    assert devices == {"cuda"}
-    np.testing.assert_allclose(found.binary_blocks, expected.binary_blocks, rtol=1e-3)
-    np.testing.assert_allclose(found.lexicon.weights, expected.lexicon.weights, atol=1e-3)
 
 
 def test_a_model_too_large_to_load_is_not_trained(monkeypatch):

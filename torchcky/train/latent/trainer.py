@@ -12,7 +12,7 @@ import numpy as np
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.latent.model import Refinement
 from torchcky.train.latent.blocks import Counts, Layout, add_blocks, add_rows, shrink, sum_rows
-from torchcky.train.latent.expectation import EStep, Expectation, Sampling, Weights
+from torchcky.train.latent.expectation import Expectation, Sampling, Weights, expect
 from torchcky.train.latent.folds import Fold, deal_folds
 from torchcky.train.latent.rules import RuleEstimator
 from torchcky.train.latent.settings import Schedule, Smoothing
@@ -46,10 +46,8 @@ def _add_counts(totals: Counts, fold: Fold, counts: Counts, factor: float) -> No
 class Trainer:
     """What the grammars of a product share. It keeps no state, so threads can share it too."""
 
-    def __init__(
-        self, treebank: Treebank, expect: EStep, schedule: Schedule, smoothing: Smoothing
-    ) -> None:
-        self._treebank, self._expect, self._schedule = treebank, expect, schedule
+    def __init__(self, treebank: Treebank, schedule: Schedule, smoothing: Smoothing) -> None:
+        self._treebank, self._schedule = treebank, schedule
         self._rules = RuleEstimator(treebank, smoothing)
         self._words = WordEstimator(treebank, smoothing)
 
@@ -77,7 +75,7 @@ class Trainer:
         layout = Layout(counts.layout.sizes[fold.rules])
         blocks = self._rules.estimate(counts, shares, fold.rules, layout)
         words = self._words.estimate(counts.words, shares, fold.tagged_words)
-        return self._expect(fold, Weights(layout, blocks, words), sampling), layout, shares
+        return expect(fold, Weights(layout, blocks, words), sampling), layout, shares
 
     def _run_em(
         self,

@@ -2,7 +2,6 @@
 
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from pathlib import Path
 from threading import Event
 
@@ -11,8 +10,6 @@ import numpy as np
 from torchcky.errors import InputError
 from torchcky.formats.latent_checkpoint import MOST_BLOCK_ENTRIES
 from torchcky.grammar.latent.model import LatentGrammar
-from torchcky.train.latent import expectation_numba
-from torchcky.train.latent.expectation import EStep
 from torchcky.train.latent.resuming import ResumeFile
 from torchcky.train.latent.settings import Schedule, Smoothing
 from torchcky.train.latent.substates import MOST_CYCLES, Member, unsplit
@@ -41,14 +38,6 @@ class Observer:
 
     def finished_cycle(self, cycle: int, states: list[int]) -> None:
         """Called once the cycle is in the resume file. There is a count for each grammar."""
-
-
-def _choose_e_step(device: str) -> EStep:
-    if device == "cpu":
-        return expectation_numba.expect
-    from torchcky.train.latent import expectation_torch
-
-    return partial(expectation_torch.expect, device=device)
 
 
 def _refuse_growth(members: list[Member]) -> None:
@@ -88,7 +77,6 @@ def train(
     treebank: Treebank,
     cycles: int,
     recipe: Recipe,
-    device: str = "cpu",
     threads: int = 1,
     resume_path: Path | None = None,
     observer: Observer | None = None,
@@ -100,7 +88,7 @@ def train(
     resume = resume_path and ResumeFile(resume_path, treebank, asdict(recipe))
     members = resume and resume.read(recipe.grammars, cycles)
     members = members or [unsplit(treebank)] * recipe.grammars
-    trainer = Trainer(treebank, _choose_e_step(device), recipe.schedule, recipe.smoothing)
+    trainer = Trainer(treebank, recipe.schedule, recipe.smoothing)
     observer.began(members[0].cycles)
     for cycle in range(members[0].cycles + 1, cycles + 1):
         _refuse_growth(members)

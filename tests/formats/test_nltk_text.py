@@ -68,9 +68,8 @@ def test_a_rule_of_weight_zero_is_left_out_and_so_is_one_that_nltk_reads_as_zero
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("A ->", "empty right-hand side"),
-        ("A -> 'a' [0.5] | [0.5]", "empty right-hand side"),
-        ("A -> 'a' [0.5] |", "empty right-hand side"),
+        ("A ->", "has no weight"),
+        ("A -> 'a' [0.5] |", "has no weight"),
         ("A -> 'a", "not paired"),
         ("A -> 'a' [0.5", "not paired"),
         ("A -> 'a' [-0.5]", "not a number"),
@@ -95,7 +94,6 @@ def test_a_mistake_is_located(tmp_path, line, cause):
     ("text", "cause"),
     [
         ("", "no rules"),
-        ("S -> A B", "no rule that produces a word"),
         ("%start Z\nS -> 'a'", "'Z' is not in the grammar"),
         ("S -> T [1] | 'a' [1]\nT -> S [1]", "diverges"),
         ("S -> S [1.5] | 'a' [1]", "diverges"),
@@ -115,8 +113,6 @@ def test_a_symbol_that_is_a_number_does_not_make_it_a_bubs_grammar(tmp_path):
 
 
 def test_nltk_objects_that_cannot_be_converted_are_refused():
-    with pytest.raises(InputError, match="empty right-hand side"):
-        from_nltk(nltk.CFG.fromstring("S -> 'a' S |"))
     with pytest.raises(InputError, match="feature"):
         from_nltk(nltk.grammar.FeatureGrammar.fromstring("S[N=1] -> 'a'"))
     with pytest.raises(TypeError, match=r"nltk\.CFG"):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from torchcky.errors import InputError
 from torchcky.formats.remarks import Remarks, respell, write_remarks
+from torchcky.grammar.empty.removal import as_stated
 from torchcky.grammar.grammar import HELPER, PARENT, Grammar
 from torchcky.grammar.rules import GrammarBuilder, Word, binary_rules
 
@@ -68,7 +69,7 @@ def _read_header(line: str) -> tuple[str, Callable[[str], str]] | None:
 
 
 def _add_rule(builder: GrammarBuilder, fields: list[str], lexical: bool) -> None:
-    if len(fields) != 4 and (lexical or len(fields) != 5):
+    if len(fields) not in ((4,) if lexical else (3, 4, 5)):
         form = "TAG -> word" if lexical else "PARENT -> CHILD [CHILD]"
         raise InputError(f"expected `{form} LOG-WEIGHT`, but found {len(fields)} fields")
     if fields[1] not in _ARROWS:
@@ -91,7 +92,7 @@ def _warn_if_cut(stated: list[tuple[str, str]], found: Counter[str], name: str) 
 
 
 def read_bubs(lines: Iterable[str], name: str) -> Grammar:
-    """`name` is the file's, for warnings."""
+    """The grammar as stated. `name` is the file's, for warnings."""
     builder, remarks = GrammarBuilder(), Remarks()
     header: tuple[str, Callable[[str], str]] | None = None
     stated: list[tuple[str, str]] = []
@@ -112,7 +113,7 @@ def read_bubs(lines: Iterable[str], name: str) -> Grammar:
             else:
                 header = header or ("TOP", _cslu_label)
                 _add_rule(builder, fields, lexical)
-                found["nLex" if lexical else "nUnary" if len(fields) == 4 else "nBinary"] += 1
+                found["nLex" if lexical else "nBinary" if len(fields) == 5 else "nUnary"] += 1
         except InputError as error:
             raise InputError(error.cause, line=number) from None
     if header is None or not lexical:
@@ -141,8 +142,9 @@ def _spelling(name: str, label: str, is_phrase: bool) -> str:
 
 
 def write_bubs(grammar: Grammar) -> Iterator[str]:
-    lexicon = grammar.lexicon
-    phrases = {*grammar.binary[:, PARENT].tolist(), *grammar.unary[:, PARENT].tolist()}
+    grammar = as_stated(grammar)
+    lexicon, empty = grammar.lexicon, grammar.empty.parents.tolist() if grammar.empty else []
+    phrases = {*grammar.binary[:, PARENT].tolist(), *grammar.unary[:, PARENT].tolist(), *empty}
     wanted = [
         _spelling(name, label, symbol in phrases)
         for symbol, (name, label) in enumerate(zip(grammar.symbols, grammar.labels, strict=True))
@@ -158,7 +160,7 @@ def write_bubs(grammar: Grammar) -> Iterator[str]:
     )
     yield from write_remarks(grammar, symbols, words, _cslu_label, "berkeley")
     for place, (parent, children, weight) in enumerate(binary_rules(grammar)):
-        if place == len(grammar.binary) + len(grammar.unary):
+        if place == len(grammar.binary) + len(grammar.unary) + len(empty):
             yield SEPARATOR
         number = repr(weight).replace("inf", "Infinity")
-        yield f"{spellings[parent]} -> {' '.join(map(spellings.__getitem__, children))} {number}"
+        yield " ".join([spellings[parent], "->", *map(spellings.__getitem__, children), number])

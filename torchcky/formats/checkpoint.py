@@ -5,7 +5,8 @@ import numpy as np
 from torchcky.errors import InputError
 from torchcky.formats.container import Container, Tensors, damaged, pack_strings
 from torchcky.grammar.arrays import Integers
-from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.empty.removal import as_stated, with_empty_rules
+from torchcky.grammar.grammar import PARENT, Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.grammar.rules import MOST_RULES, MOST_SYMBOLS, row_keys
@@ -99,17 +100,22 @@ def _unpack_lexicon(container: Container, symbol_count: int) -> Lexicon:
 
 
 def pack_grammar(grammar: Grammar) -> Tensors:
-    return {
+    grammar, empty = as_stated(grammar), grammar.empty
+    tensors = {
         **pack_skeleton(grammar),
         "binary_weights": grammar.binary_weights,
         "unary_weights": grammar.unary_weights,
         **_pack_lexicon(grammar.lexicon),
     }
+    if empty is not None:
+        tensors |= {"empty": empty.parents[:, None], "empty_weights": empty.weights}
+    return tensors
 
 
 def unpack_grammar(container: Container) -> Grammar:
+    """As stated."""
     symbols, labels, start, binary, unary = unpack_skeleton(container)
-    return Grammar(
+    grammar = Grammar(
         symbols,
         labels,
         start,
@@ -120,3 +126,7 @@ def unpack_grammar(container: Container) -> Grammar:
         _unpack_lexicon(container, len(symbols)),
         container.provenance,
     )
+    if "empty" not in container:
+        return grammar
+    parents = _unpack_rules(container, "empty", 1, len(symbols))[:, PARENT]
+    return with_empty_rules(grammar, parents, container.log_weights("empty_weights", parents.shape))

@@ -4,16 +4,20 @@ from torchcky.errors import InputError
 from torchcky.formats.checkpoint import pack_grammar, unpack_grammar
 from torchcky.formats.container import Container, pack
 from torchcky.formats.latent_checkpoint import pack_latent, unpack_latent
-from torchcky.grammar.checks import refuse_divergence
+from torchcky.grammar.checks import ready
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 
 Model = Grammar | LatentGrammar
 
+_WITH_EMPTY_RULES = "grammar+empty"
+"""A kind of its own, so that a release that knows no empty rules refuses it."""
+
 
 def model_to_bytes(model: Model) -> bytes:
     if isinstance(model, Grammar):
-        return pack("grammar", pack_grammar(model), model.provenance)
+        kind = _WITH_EMPTY_RULES if model.empty else "grammar"
+        return pack(kind, pack_grammar(model), model.provenance)
     return pack("latent", pack_latent(model), model.provenance)
 
 
@@ -24,8 +28,6 @@ def model_from_bytes(data: bytes) -> Model:
 def unpack_model(container: Container) -> Model:
     if container.kind == "latent":
         return unpack_latent(container)
-    if container.kind != "grammar":
+    if container.kind not in ("grammar", _WITH_EMPTY_RULES):
         raise InputError(f"this is a torchcky file of kind {container.kind!r}, not a grammar")
-    grammar = unpack_grammar(container)
-    refuse_divergence(grammar)
-    return grammar
+    return ready(unpack_grammar(container))

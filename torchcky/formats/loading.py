@@ -14,7 +14,7 @@ from torchcky.formats.container import Container, is_container
 from torchcky.formats.kinds import Model, unpack_model
 from torchcky.formats.nltk_text import read_nltk
 from torchcky.formats.saving import FilePath
-from torchcky.grammar.checks import refuse_divergence
+from torchcky.grammar.checks import ready
 from torchcky.grammar.grammar import Grammar
 
 MOST_CHECKPOINT_BYTES = 1 << 31
@@ -45,9 +45,7 @@ def _read_text(lines: Iterator[str], name: str) -> tuple[Grammar, str]:
     del ahead  # Or `tee` would keep every line for it.
     if not is_bubs:
         return read_nltk(lines), "NLTK text"
-    grammar = bubs.read_bubs(lines, name)
-    refuse_divergence(grammar)
-    return grammar, "BUBS text"
+    return ready(bubs.read_bubs(lines, name)), "BUBS text"
 
 
 def _read(path: FilePath, encoding: str | None) -> tuple[Model, str]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from torchcky.errors import InputError
 from torchcky.formats.remarks import Remarks, respell, write_remarks
-from torchcky.grammar.checks import is_unweighted, refuse_divergence
+from torchcky.grammar.checks import is_unweighted, ready
+from torchcky.grammar.empty.removal import as_stated
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.rules import GrammarBuilder, Word, to_rules
 
@@ -112,7 +113,7 @@ def read_nltk(lines: Iterable[str]) -> Grammar:
         weighted = bool(totals)
         for line, parent, children, _ in bare:  # noqa: B007 - an error below needs the line
             # NLTK gives a missing weight the value 0, and then wants a sum of 1.
-            if children and weighted and abs(totals[parent] - 1) >= _NLTK_TOLERANCE:
+            if weighted and abs(totals[parent] - 1) >= _NLTK_TOLERANCE:
                 raise InputError(f"a rule for {parent} has no weight, while other rules have one")
             builder.add(parent, children, -math.inf if weighted else 0.0)
     except InputError as error:
@@ -122,9 +123,7 @@ def read_nltk(lines: Iterable[str]) -> Grammar:
     if not quoted:
         raise InputError("there is no rule that produces a word: words need quotes, as in 'owls'")
     merge = np.logaddexp if weighted else np.maximum
-    grammar = remarks.restore(builder.build(start or first_parent, merge=merge))
-    refuse_divergence(grammar, weighted)
-    return grammar
+    return ready(remarks.restore(builder.build(start or first_parent, merge=merge)), weighted)
 
 
 def _symbol_spelling(name: str) -> str:
@@ -152,6 +151,7 @@ def _decimal(log_weight: float) -> str:
 
 def write_nltk(grammar: Grammar, state_ones: bool = False) -> Iterator[str]:
     """Weights are left out if they are all 1, unless `state_ones`."""
+    grammar = as_stated(grammar)
     lexicon = grammar.lexicon
     symbols = respell(map(_symbol_spelling, grammar.symbols), grammar.symbols, "_")
     words = respell(map(_word_spelling, lexicon.words), lexicon.words, "_")
@@ -163,7 +163,7 @@ def write_nltk(grammar: Grammar, state_ones: bool = False) -> Iterator[str]:
     yield f"%start {symbols[grammar.start]}"
     for parent, children, weight in to_rules(grammar):
         used.update(children, [parent])
-        rule = f"{spellings[parent]} -> {' '.join(map(spellings.__getitem__, children))}"
+        rule = " ".join([spellings[parent], "->", *map(spellings.__getitem__, children)])
         yield f"{rule} [{_decimal(weight)}]" if weighted else rule
     written_out = set(grammar.symbols) - used
     yield from write_remarks(grammar, symbols, words, str, "none", written_out)

@@ -58,7 +58,9 @@ def save_model(model: Model, path: FilePath, format: str | None = None) -> None:
         case "nltk":
             _write_lines(_nltk_lines(_plain(model), path), path)
         case "bubs":
-            _write_lines(bubs.write_bubs(_plain(model)), path)
+            if (grammar := _plain(model)).empty:
+                _log.warning("%s: BUBS itself reads no empty right-hand side", path)
+            _write_lines(bubs.write_bubs(grammar), path)
         case "berkeley":
             if isinstance(model, Grammar):
                 raise InputError("a Berkeley dump holds only a latent grammar (see --cycles)", path)

@@ -12,6 +12,7 @@ from torchcky.grammar.checks import grammar_warnings
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search import pieces
+from torchcky.search.empty import EmptyRuleSolver, with_wordless_scores
 from torchcky.search.large.solver import LARGE, LARGE_MEMORY, LargeSolver
 from torchcky.search.methods import HOST_ONLY
 from torchcky.search.plain import PlainSolver
@@ -42,6 +43,8 @@ class Solver(Protocol):
 def _make_solver(
     model: Grammar | LatentGrammar, settings: Settings, resources: Resources, backend_name: str
 ) -> Solver:
+    if isinstance(model, Grammar) and model.empty:
+        return EmptyRuleSolver(model, settings, resources, backend_name, _make_solver)
     if isinstance(model, LatentGrammar) or settings.search == "coarse-to-fine":
         from torchcky.search.coarse_to_fine.solver import make_refined_solver
 
@@ -70,6 +73,9 @@ class Engine:
         self._settings = settings
         self._solver = _make_solver(model, settings, resources, self.backend_name)
         self._longest = min(settings.max_length, self._solver.longest)
+        self._blank = self._empty()
+        if isinstance(model, Grammar) and model.empty:
+            self._blank = with_wordless_scores(self._blank, model)
 
     def parse(self, requests: Sequence[Request]) -> list[Parse]:
         ignored = {
@@ -77,7 +83,7 @@ class Engine:
             for row, request in enumerate(requests)
             if request.tags
         }
-        answers = [self._empty()] * len(requests)
+        answers = [self._blank] * len(requests)
         lengths = [len(request.tokens) for request in requests]
         rows = [row for row, length in enumerate(lengths) if 0 < length <= self._longest]
         for row, answer in zip(rows, self._solve([requests[row] for row in rows]), strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchcky.backends.protocol import Derivation
 from torchcky.grammar.arrays import Integers, offsets_of
+from torchcky.grammar.empty.trees import NO_CHILDREN
 from torchcky.grammar.grammar import HELPER
 from torchcky.jit.compiling import kernel
 from torchcky.trees.escaping import escape, escape_all
@@ -29,8 +30,8 @@ def build_tree(nodes: Integers, labels: Sequence[str], tokens: Sequence[str]) ->
     words = list(tokens)
     stack: list[list[Tree | str]] = []
     for symbol, arity in reversed(nodes.tolist()):
-        children: list[Tree | str] = stack.pop() if arity else [words.pop()]
-        for _ in range(arity - 1):
+        children: list[Tree | str] = [] if arity else [words.pop()]
+        for _ in range(arity):
             children += stack.pop()
         label = labels[symbol]
         stack.append(children if label == HELPER else [Tree(label, children)])
@@ -54,7 +55,9 @@ def _template(nodes: Integers, openings: Integers, offsets: Integers) -> Integer
         stack[depth, 0], stack[depth, 1], depth = nodes[node, 1], last > first, depth + 1
         if nodes[node, 1] == 0:
             text[end], text[end + 1], text[end + 2], end = _SPACE, _PERCENT, _LETTER_S, end + 3
-        while depth and stack[depth - 1, 0] == 0:
+        elif nodes[node, 1] == NO_CHILDREN and last > first:
+            text[end], end = _SPACE, end + 1
+        while depth and stack[depth - 1, 0] <= 0:
             depth -= 1
             if stack[depth, 1]:
                 text[end], end = _CLOSE, end + 1

@@ -79,6 +79,8 @@ class Tree:
                 pieces.append(" " + escape(node))
             else:
                 pieces.append(" (" + (node.label and escape(node.label)))
+                if node.label and not node.children:
+                    pieces.append(" ")
                 stack.append(None)
                 stack.extend(reversed(node.children))
         return "".join(pieces)[1:]

@@ -1,0 +1,1 @@
+"""Rules with an empty right-hand side: removing them exactly, and showing them again."""

@@ -26,7 +26,7 @@ from torchcky.backends.triton.backend import TritonBackend
 from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.hierarchy import markovised_hierarchy
-from torchcky.search.coarse_to_fine.protocol import Words
+from torchcky.search.coarse_to_fine.forest import Words
 from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks
 from torchcky.search.coarse_to_fine.triton.backend import TritonBlocks
 
@@ -45,7 +45,6 @@ BATCHES = ([1], [2] * 16, [17, 3, 2])
 
 class Launch(NamedTuple):
     kernel: Any
-    arguments: tuple[Any, ...]
     options: dict[str, Any]
 
 
@@ -80,8 +79,8 @@ def exercise(grammar: Grammar, lengths: list[int], double: bool) -> None:
 def record_launches() -> list[Launch]:
     launches = []
 
-    def record(kernel: Any, *arguments: Any, warmup: bool, **options: Any) -> None:
-        launches.append(Launch(kernel, arguments, options))
+    def record(kernel: Any, warmup: bool, **options: Any) -> None:
+        launches.append(Launch(kernel, options))
 
     # This fills unwritten charts with NaN, which the host takes for no parse.
     torch.use_deterministic_algorithms(True)
@@ -100,10 +99,12 @@ def compile_for(target: str, launches: list[Launch]) -> list[dict[str, Any]]:
     )
     triton.runtime.driver.set_active(absent_gpu)
     records = {}
-    for kernel, arguments, options in launches:
-        binary = kernel.warmup(*arguments, **options)
+    for kernel, options in launches:
+        binary = kernel.warmup(**options)
         if binary.hash not in records:
-            double = any(getattr(value, "dtype", None) == torch.float64 for value in arguments)
+            double = any(
+                getattr(value, "dtype", None) == torch.float64 for value in options.values()
+            )
             semiring = {True: "inside", False: "Viterbi"}.get(options.get("summing"))  # type: ignore[arg-type]
             records[binary.hash] = {
                 "kernel": kernel.__name__ + (f", {semiring}" if semiring else ""),

@@ -13,7 +13,7 @@ import torch
 from tests.backends.device.support import assert_close, dense_grammar, plain
 from tests.backends.suite import make_batch
 from tests.support.grammars import random_grammar
-from torchcky.backends.device.inputs import Inputs
+from torchcky.backends.device.inputs import ChartInputs
 from torchcky.backends.device.spans import Spans
 from torchcky.backends.device.tables import build_tables
 from torchcky.backends.device.transfer import placement_for
@@ -97,7 +97,7 @@ def test_offsets_reach_beyond_31_bits(triton_device, tall_tiles, semiring):
         spans = Spans(batch.entries, batch.lengths, np.array([0]), placement)
         cells, spans.cell_count = slice(spans.cell_count), stride
         edges = torch.zeros_like(spans.positions)
-        chart = fill(steps, Inputs(spans, tag_scores, None, None), 1 << 20, edges)
+        chart = fill(steps, ChartInputs(spans, tag_scores, None, None), 1 << 20, edges)
         if semiring == "viterbi":
             return chart[:, cells].clone(), edges, steps.trace(chart, spans)
         (window,), outside = spans.windows(3, 1), torch.empty_like(chart)

@@ -39,9 +39,11 @@ def traffic(monkeypatch):
 def triton_backend(triton_device, traffic, monkeypatch):
     from torchcky.backends.triton import backend, steps
 
-    def launch(kernel, grid, *arguments, **constants):
+    def launch(kernel, grid, **arguments):
         assert all(
-            item.device.type == "meta" for item in arguments if isinstance(item, torch.Tensor)
+            item.device.type == "meta"
+            for item in arguments.values()
+            if isinstance(item, torch.Tensor)
         )
         traffic["kernels"] += 1
 

@@ -12,7 +12,8 @@ from torchcky.grammar.arrays import offsets_of
 from torchcky.grammar.latent.hierarchy import latent_hierarchy
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.coarse_to_fine.cpu.forests import prune
-from torchcky.search.coarse_to_fine.protocol import Words, make_block_backend
+from torchcky.search.coarse_to_fine.protocol import make_block_backend
+from torchcky.search.coarse_to_fine.forest import Words
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.coarse_to_fine.torch import seeding
 from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks
@@ -34,9 +35,10 @@ def random_words(hierarchy, level, lengths):
 def anchored_rules(forest):
     """The edges, in a form that does not depend on how items are numbered."""
     sentences = np.repeat(np.arange(len(forest.roots) - 1), np.diff(forest.roots))
-    items = [*map(tuple, np.column_stack([sentences, forest.items]).tolist()), ()]
+    items = [*zip(sentences.tolist(), forest.items.tolist(), strict=True), ()]
     parents = np.repeat(np.arange(len(forest.items)), np.diff(forest.offsets))
-    assert (parents[:, None] < forest.edges[:, 1:])[forest.edges[:, 1:] >= 0].all()
+    for side in (forest.edges["left"], forest.edges["right"]):
+        assert (parents < side)[side >= 0].all()
     edges = zip(parents, forest.edges.tolist(), strict=True)
     return sorted(
         (items[top], rule, items[left], items[right]) for top, (rule, left, right) in edges

@@ -14,7 +14,6 @@ from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.latent.hierarchy import latent_hierarchy, markovised_hierarchy
 from torchcky.search.coarse_to_fine.cpu import backend
 from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
-from torchcky.search.coarse_to_fine.protocol import FIRST, WIDTH
 from torchcky.search.coarse_to_fine.tokens import Scorer
 from torchcky.search.engine import Engine
 from torchcky.search.request import Request, requests_of
@@ -53,11 +52,11 @@ def seeded_rules(model, sentence, threshold):
     scorer = Scorer(hierarchy, scaled=True)
     words, _ = scorer.score(scorer.encode([sentence], None), 0, 0)
     forest = NumbaBlocks(hierarchy, Resources()).seed(words, threshold)
-    parents = forest.items.repeat(np.diff(forest.offsets), axis=0)
+    parents = forest.items.repeat(np.diff(forest.offsets))
     return {
-        ("binary", rule, first, int(forest.items[right, FIRST]), first + width)
+        ("binary", rule, first, int(forest.items["first"][right]), first + width)
         for (rule, _, right), (first, width) in zip(
-            forest.edges.tolist(), parents[:, [FIRST, WIDTH]].tolist(), strict=True
+            forest.edges.tolist(), parents[["first", "width"]].tolist(), strict=True
         )
         if 0 <= rule < len(model.binary)
     }

@@ -42,13 +42,13 @@ class DeviceLexicon:
         return scores.scatter_(0, self._tags[items], self._weights[items])[:-1]
 
 
-class Gates(NamedTuple):
+class SpanScores(NamedTuple):
     """What is added to each row of the chart over each span."""
 
     scores: Tensor
-    """[gate, cell]. Gate 0 is the span mask alone, and gate c + 1 adds channel c to it."""
-    of_rows: Tensor
-    """[row]"""
+    """[1 + label, cell]. The first is the span mask alone, and each of the rest adds a label."""
+    row_labels: Tensor
+    """[row]: which of them it takes."""
 
 
 class Bounds(NamedTuple):
@@ -65,11 +65,11 @@ class Bounds(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class ChartInputs:
     spans: Spans
     tag_scores: Tensor
     """[tag, token]"""
-    gates: Gates | None
+    span_scores: SpanScores | None
     bounds: Bounds | None
 
 
@@ -77,13 +77,13 @@ def is_labelled(batch: Batch) -> bool:
     return batch.span_scores is not None and batch.symbol_labels is not None
 
 
-def load_inputs(batch: Batch, spans: Spans, tables: Tables, lexicon: DeviceLexicon) -> Inputs:
+def load_inputs(batch: Batch, spans: Spans, tables: Tables, lexicon: DeviceLexicon) -> ChartInputs:
     if batch.tag_scores is None:
         tag_scores = lexicon.scores(spans.entries)
     else:
         tag_scores = _by_token(batch.tag_scores, spans)
     bounds = None if batch.threshold is None else _load_bounds(batch.threshold, spans)
-    return Inputs(spans, tag_scores, _load_gates(batch, spans, tables), bounds)
+    return ChartInputs(spans, tag_scores, _load_span_scores(batch, spans, tables), bounds)
 
 
 def _gather(array: Array, spans: Spans, sentences: Tensor, *words: Tensor) -> Tensor:
@@ -100,17 +100,17 @@ def _by_token(array: Array, spans: Spans) -> Tensor:
     return _gather(array, spans, spans.sentences, spans.positions).T.contiguous()
 
 
-def _load_gates(batch: Batch, spans: Spans, tables: Tables) -> Gates | None:
+def _load_span_scores(batch: Batch, spans: Spans, tables: Tables) -> SpanScores | None:
     if batch.span_mask is None and not is_labelled(batch):
         return None
     scores = spans.placement.full((1, spans.cell_count), 0.0)
-    of_rows = np.zeros(tables.row_count, np.int64)
+    row_labels = np.zeros(tables.row_count, np.int64)
     if batch.span_scores is not None and batch.symbol_labels is not None:
         scores = torch.cat([scores, _gather(batch.span_scores, spans, *spans.coordinates).T])
-        of_rows[tables.scored] = batch.symbol_labels[tables.row_symbols[tables.scored]] + 1
+        row_labels[tables.scored] = batch.symbol_labels[tables.row_symbols[tables.scored]] + 1
     if batch.span_mask is not None:
         scores.masked_fill_(_gather(batch.span_mask, spans, *spans.coordinates) == 0, -math.inf)
-    return Gates(scores.contiguous(), spans.placement.indices(of_rows))
+    return SpanScores(scores.contiguous(), spans.placement.indices(row_labels))
 
 
 def _load_bounds(threshold: Threshold, spans: Spans) -> Bounds:

@@ -6,7 +6,7 @@ rows of earlier layers. So one kind of sparse product does all the work, the out
 transpose, and the best tree is found by following the best link of each row.
 
 Without labelled span scores there is one later layer, whose links are whole chains. With them there
-is one that gates the first, and one for each round of `grammar.closure`.
+is one that adds them to the first, and one for each round of `grammar.closure`.
 """
 
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.backends.device.inputs import DeviceLexicon, Inputs, is_labelled, load_inputs
+from torchcky.backends.device.inputs import DeviceLexicon, ChartInputs, is_labelled, load_inputs
 from torchcky.backends.device.scheduling import (
     Finish,
     memory_budget,
@@ -31,7 +31,7 @@ from torchcky.grammar.arrays import Integers
 from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
 
-_Job = Callable[[Steps, Inputs, int], Finish | None]
+_Job = Callable[[Steps, ChartInputs, int], Finish | None]
 """Queues the work on one part of a batch, with so many scores to spare for buffers."""
 _Kind = Semiring | int
 """A semiring, or the modulus to count by."""
@@ -55,7 +55,7 @@ class TorchBackend:
     def viterbi(self, batch: Batch) -> list[Derivation]:
         found: dict[int, Derivation] = {}
 
-        def job(steps: Steps, inputs: Inputs, work: int) -> Finish:
+        def job(steps: Steps, inputs: ChartInputs, work: int) -> Finish:
             spans, tables = inputs.spans, steps.tables
             edges = torch.zeros_like(spans.positions)
             chart = fill(steps, inputs, work, edges)
@@ -85,7 +85,7 @@ class TorchBackend:
         count, size = batch.entries.shape[:2]
         charts = self._placement.full((count, size, size, len(self.grammar.symbols)), -math.inf)
 
-        def job(steps: Steps, inputs: Inputs, work: int) -> None:
+        def job(steps: Steps, inputs: ChartInputs, work: int) -> None:
             chart = fill(steps, inputs, work)[steps.symbol_rows]
             _store(charts, chart, inputs.spans, *inputs.spans.coordinates)
 
@@ -108,7 +108,7 @@ class TorchBackend:
             None if channels is None else full((count, size, size, channel_count), 0.0),
         )
 
-        def job(steps: Steps, inputs: Inputs, work: int) -> None:
+        def job(steps: Steps, inputs: ChartInputs, work: int) -> None:
             spans = inputs.spans
             chart = fill(steps, inputs, work)
             nodes = (
@@ -128,7 +128,7 @@ class TorchBackend:
         return result
 
     def _sum(self, batch: Batch, kind: _Kind, totals: Tensor) -> Tensor:
-        def job(steps: Steps, inputs: Inputs, work: int) -> None:
+        def job(steps: Steps, inputs: ChartInputs, work: int) -> None:
             _store(
                 totals, root_scores(steps, fill(steps, inputs, work), inputs.spans), inputs.spans
             )

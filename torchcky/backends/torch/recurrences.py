@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcky.backends.device.inputs import Gates, Inputs
+from torchcky.backends.device.inputs import SpanScores, ChartInputs
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.torch.semirings import finite
 from torchcky.backends.torch.steps import Steps
@@ -31,26 +31,26 @@ class Counts(NamedTuple):
     """[tag, token]"""
 
 
-def fill(steps: Steps, inputs: Inputs, work: int, edges: Tensor | None = None) -> Tensor:
+def fill(steps: Steps, inputs: ChartInputs, work: int, edges: Tensor | None = None) -> Tensor:
     """The chart, with at most `work` scores in buffers. Items are counted into `edges` [token]."""
     spans, semiring, (first_layer, *later_layers) = (
         inputs.spans,
         steps.semiring,
         steps.tables.layers,
     )
-    tag_scores, gates = semiring.lift(inputs.tag_scores), inputs.gates
-    if gates is not None:
-        gates = Gates(semiring.lift(gates.scores), gates.of_rows)
+    tag_scores, span_scores = semiring.lift(inputs.tag_scores), inputs.span_scores
+    if span_scores is not None:
+        span_scores = SpanScores(semiring.lift(span_scores.scores), span_scores.row_labels)
     chart = tag_scores.new_empty((steps.tables.row_count, spans.cell_count))
     for window in windows_of(steps, spans, range(1, spans.longest + 1), work):
-        scores, first_gates = chart[:, window.cells], _gates_of(gates, first_layer, window)
+        scores, first_added = chart[:, window.cells], _part_of(span_scores, first_layer, window)
         if window.width == 1:
             words = tag_scores[:, window.tokens]
-            steps.multiply(steps.words, words, scores[first_layer], first_gates)
+            steps.multiply(steps.words, words, scores[first_layer], first_added)
         else:
-            _apply_rules(steps, steps.join(chart, spans, window), scores[first_layer], first_gates)
+            _apply_rules(steps, steps.join(chart, spans, window), scores[first_layer], first_added)
         for layer, links in zip(later_layers, steps.links, strict=True):
-            steps.multiply(links, scores, scores[layer], _gates_of(gates, layer, window))
+            steps.multiply(links, scores, scores[layer], _part_of(span_scores, layer, window))
         if inputs.bounds is not None:
             steps.prune(chart, spans, window, inputs.bounds)
         if edges is not None:
@@ -63,51 +63,61 @@ def root_scores(steps: Steps, chart: Tensor, spans: Spans) -> Tensor:
     return chart[steps.tables.start_row][spans.roots]
 
 
-def _apply_rules(steps: Steps, pairs: Tensor, parents: Tensor, gates: Gates | None) -> None:
-    steps.multiply(steps.sparse_rules, pairs, parents, gates)
+def _apply_rules(
+    steps: Steps, pairs: Tensor, parents: Tensor, span_scores: SpanScores | None
+) -> None:
+    steps.multiply(steps.sparse_rules, pairs, parents, span_scores)
     for block in steps.dense_rules:
-        gate = 0.0 if gates is None else gates.scores[gates.of_rows[block.rows]]
-        parents[block.rows] = block(pairs) + gate
+        added = (
+            0.0 if span_scores is None else span_scores.scores[span_scores.row_labels[block.rows]]
+        )
+        parents[block.rows] = block(pairs) + added
 
 
 class NodeCounter:
     """Sums the expected nodes over each span by channel, into `counts` [channel, cell]."""
 
-    def __init__(self, steps: Steps, inputs: Inputs, channels: Integers, count: int) -> None:
+    def __init__(self, steps: Steps, inputs: ChartInputs, channels: Integers, count: int) -> None:
         tables, placement = steps.tables, steps.placement
-        self._gates, self._rows = inputs.gates, placement.indices(tables.node_rows)
+        self._span_scores = inputs.span_scores
+        self._above, self._below = placement.indices(tables.node_rows)
         of_uses = placement.indices(channels[tables.row_symbols[tables.node_rows[0]]])
         self._members = (placement.arange(0, count)[:, None] == of_uses).to(placement.dtype)
         self.counts = placement.full((count, inputs.spans.cell_count), 0.0)
 
     def count(self, inner: Tensor, outer: Tensor, window: Window) -> None:
-        above = outer[self._rows[0]]
-        if self._gates is not None:
-            # The inside score includes the gate as well.
-            scores, of_rows = self._gates
-            above -= finite(scores[:, window.cells])[of_rows[self._rows[0]]]
-        self.counts[:, window.cells] = self._members @ above.add_(inner[self._rows[1]]).exp_()
+        above = outer[self._above]
+        if self._span_scores is not None:
+            # The inside score includes the span score as well.
+            scores, row_labels = self._span_scores
+            above -= finite(scores[:, window.cells])[row_labels[self._above]]
+        self.counts[:, window.cells] = self._members @ above.add_(inner[self._below]).exp_()
 
 
 def count_expected(
-    steps: Steps, inputs: Inputs, chart: Tensor, work: int, nodes: NodeCounter | None
+    steps: Steps, inputs: ChartInputs, chart: Tensor, work: int, nodes: NodeCounter | None
 ) -> Counts:
     """Runs the steps of an inside `chart` backwards, each with its matrix transposed.
 
-    An outside score includes the item's own gate, and is divided by the sentence's total.
+    An outside score includes the item's own span score, and is divided by the sentence's total.
     """
-    spans, tables, gates, full = inputs.spans, steps.tables, inputs.gates, steps.placement.full
+    spans, tables, span_scores, full = (
+        inputs.spans,
+        steps.tables,
+        inputs.span_scores,
+        steps.placement.full,
+    )
     outside = torch.full_like(chart, -math.inf)
     totals = root_scores(steps, chart, spans)
     outside[tables.start_row][spans.roots] = torch.where(totals > -math.inf, -totals, totals)
     binary_uses, unary_uses = steps.uses
-    binary, unary = (full((len(uses[0]), spans.token_count), 0.0) for uses in steps.uses)
+    binary, unary = (full((len(uses.parents), spans.token_count), 0.0) for uses in steps.uses)
     layers = list(zip(tables.layers, steps.links_transposed, strict=True))
     for window in windows_of(steps, spans, range(spans.longest, 0, -1), work):
         inner, outer = chart[:, window.cells], outside[:, window.cells]
         for layer, links in reversed(layers):
-            layer_gates = _gates_of(gates, layer, window)
-            steps.multiply(links, outer, outer[layer], layer_gates, accumulate=True)
+            added = _part_of(span_scores, layer, window)
+            steps.multiply(links, outer, outer[layer], added, accumulate=True)
         steps.count_uses(unary_uses, outer, inner, unary[:, window.tokens])
         if nodes is not None:
             nodes.count(inner, outer, window)
@@ -128,5 +138,9 @@ def windows_of(steps: Steps, spans: Spans, widths: Iterable[int], work: int) -> 
         yield from spans.windows(width, whole_vectors or capacity)
 
 
-def _gates_of(gates: Gates | None, rows: slice, window: Window) -> Gates | None:
-    return None if gates is None else Gates(gates.scores[:, window.cells], gates.of_rows[rows])
+def _part_of(span_scores: SpanScores | None, rows: slice, window: Window) -> SpanScores | None:
+    return (
+        None
+        if span_scores is None
+        else SpanScores(span_scores.scores[:, window.cells], span_scores.row_labels[rows])
+    )

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from einops import reduce
 from torch import Tensor
 
-from torchcky.backends.device.inputs import Bounds, Gates
+from torchcky.backends.device.inputs import Bounds, SpanScores
 from torchcky.backends.device.matrix import Matrix, split_dense
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.device.tables import Tables
@@ -22,6 +22,14 @@ from torchcky.grammar.arrays import Integers
 
 Product = Any
 """A `Matrix` on the device, in the form that `Steps.prepare` gave it."""
+
+
+class DeviceUses(NamedTuple):
+    """`Uses` on the device."""
+
+    parents: Tensor
+    children: Tensor
+    weights: Tensor
 
 
 class _Side:
@@ -80,11 +88,11 @@ class Steps:
         return [self.prepare(transposed.part(layer)) for layer in self.tables.layers]
 
     @cached_property
-    def uses(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def uses(self) -> list[DeviceUses]:
         """The binary and the unary `Uses`."""
         indices, scores = self.placement.indices, self.placement.scores
         return [
-            (indices(uses.parents), indices(uses.children), scores(uses.weights))
+            DeviceUses(indices(uses.parents), indices(uses.children), scores(uses.weights))
             for uses in (self.tables.binary_uses, self.tables.unary_uses)
         ]
 
@@ -126,15 +134,15 @@ class Steps:
         product: Product,
         source: Tensor,
         target: Tensor,
-        gates: Gates | None = None,
+        span_scores: SpanScores | None = None,
         accumulate: bool = False,
     ) -> None:
-        """Sets `target` [row, span] to `gates * (product @ source)`, or to add to what it holds."""
+        """Sets `target` [row, span] to `span_scores * (product @ source)`, or accumulates."""
         result = product(source)
         if accumulate:
             result = torch.logaddexp(result, target)
-        if gates is not None:
-            result = self.semiring.times(result, gates.scores[gates.of_rows])
+        if span_scores is not None:
+            result = self.semiring.times(result, span_scores.scores[span_scores.row_labels])
         target.copy_(result)
 
     def prune(self, chart: Tensor, spans: Spans, window: Window, bounds: Bounds) -> None:
@@ -163,9 +171,7 @@ class Steps:
             left.add(outside, left_cells, rights(slice(None)).add_(pairs[group, None]))
             right.add(outside, right_cells, lefts(slice(None)).add_(pairs[group, None]))
 
-    def count_uses(
-        self, uses: tuple[Tensor, Tensor, Tensor], outside: Tensor, inside: Tensor, counts: Tensor
-    ) -> None:
+    def count_uses(self, uses: DeviceUses, outside: Tensor, inside: Tensor, counts: Tensor) -> None:
         """Adds to `counts` [use, span] from `outside` [parent, span] and `inside` [child, span]."""
         parents, children, weights = uses
         counts += inside[children].add_(weights[:, None]).add_(outside[parents]).exp_()

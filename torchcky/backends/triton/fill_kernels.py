@@ -51,12 +51,12 @@ def multiply(
     order: tl.tensor, offsets: tl.tensor, columns: tl.tensor, weights: tl.tensor,
     row_count: tl.int64,
     source: tl.tensor, source_stride: tl.int64, target: tl.tensor, target_stride: tl.int64,
-    gates: tl.tensor, gate_stride: tl.int64, row_gates: tl.tensor, gated: tl.int64,
+    span_scores: tl.tensor, label_stride: tl.int64, row_labels: tl.tensor, scored: tl.int64,
     span_count: tl.int64, accumulate: tl.int64,
     summing: tl.constexpr, tile_rows: tl.constexpr, tile_entries: tl.constexpr,
     tile_spans: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Sets `target` [row, span] to the gates times a sparse matrix times `source` [column, span].
+    """Sets `target` [row, span] to a sparse matrix times `source` [column, span], with span scores.
 
     The two may be one chart, as long as no row of the target is a column of the matrix.
     """
@@ -67,9 +67,10 @@ def multiply(
     first, end = tl.load(offsets + row), tl.load(offsets + row + 1)
     places = target + row[:, None] * target_stride + span[None, :]
 
-    gate = tl.zeros((tile_rows, tile_spans), target.dtype.element_ty)
-    if gated != 0:
-        gate = tl.load(gates + tl.load(row_gates + row)[:, None] * gate_stride + span[None, :])
+    added = tl.zeros((tile_rows, tile_spans), target.dtype.element_ty)
+    if scored != 0:
+        label = tl.load(row_labels + row)
+        added = tl.load(span_scores + label[:, None] * label_stride + span[None, :])
     peak = tl.full((tile_rows, tile_spans), ABSENT, target.dtype.element_ty)
     if accumulate != 0:
         peak = tl.load(places, present, ABSENT)
@@ -81,7 +82,7 @@ def multiply(
         values = source + column[:, :, None] * source_stride + span[None, None, :]
         terms = tl.load(values, inside[:, :, None], ABSENT) + weight[:, :, None]
         peak, total = absorb(peak, total, terms, summing)
-    tl.store(places, settle(peak, total, summing) + gate, present)
+    tl.store(places, settle(peak, total, summing) + added, present)
 
 
 @kernel

@@ -20,11 +20,9 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 
-def launch(
-    function: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 4, **constants: Any
-) -> None:
+def launch(function: Any, grid: tuple[int, ...], /, warps: int = 4, **arguments: Any) -> None:
     if min(grid) > 0:
-        function[grid](*arguments, **constants, num_warps=warps, enable_fp_fusion=True)
+        function[grid](**arguments, num_warps=warps, enable_fp_fusion=True)
 
 
 def blocks(count: int, size: int) -> int:

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.backends.device.inputs import Bounds, Gates
+from torchcky.backends.device.inputs import Bounds, SpanScores
 from torchcky.backends.device.matrix import Matrix
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.device.tables import Tables
 from torchcky.backends.device.trees import LINKS
 from torchcky.backends.torch.semirings import Inside
-from torchcky.backends.torch.steps import Product, Steps
+from torchcky.backends.torch.steps import DeviceUses, Product, Steps
 from torchcky.backends.triton import fill_kernels, outside_kernels, trace_kernel
 from torchcky.backends.triton.launching import blocks, launch
 from torchcky.grammar.arrays import offsets_of
@@ -43,15 +43,15 @@ class _DeviceMatrix(NamedTuple):
     weights: Tensor
 
 
-class _Side(NamedTuple):
+class _PairsByChild(NamedTuple):
     """The pairs of each left child, or of each right child, as the kernel takes them."""
 
-    rows: Tensor
+    child_rows: Tensor
     firsts: Tensor
     sizes: Tensor
     """[case, child]: how many of its pairs can apply, by whether it and its sibling are wide."""
-    pairs: Tensor
-    siblings: Tensor
+    entry_pairs: Tensor
+    entry_siblings: Tensor
 
 
 class TritonSteps(Steps):
@@ -76,8 +76,9 @@ class TritonSteps(Steps):
         left_words, right_words, _ = self.tables.pair_groups
         launch(
             fill_kernels.join_pairs, self._grid(len(pairs), tiles.rows, window.size),
-            chart, spans.cell_count, self._children, left_words.stop, right_words.stop, len(pairs),
-            spans.sentences, spans.reaches, spans.starts, spans.bases, *_extent(window), pairs,
+            chart=chart, children=self._children, pair_count=len(pairs), pairs=pairs,
+            left_words_end=left_words.stop, right_words_end=right_words.stop,
+            bases=spans.bases, **_window_of(spans, window),
             summing=self._summing, tile_rows=tiles.rows, tile_spans=tiles.spans,
         )  # fmt: skip
         return pairs
@@ -87,16 +88,19 @@ class TritonSteps(Steps):
         product: Product,
         source: Tensor,
         target: Tensor,
-        gates: Gates | None = None,
+        span_scores: SpanScores | None = None,
         accumulate: bool = False,
     ) -> None:
         (row_count, span_count), tiles = target.shape, self.tiles
         # Unread stand-ins of the right types keep this one compiled kernel.
-        scores, of_rows = gates or Gates(source, product.order)
+        scores, labels = span_scores or SpanScores(source, product.order)
         launch(
             fill_kernels.multiply, self._grid(row_count, tiles.sparse_rows, span_count),
-            *product, row_count, source, source.stride(0), target, target.stride(0),
-            scores, scores.stride(0), of_rows, int(gates is not None), span_count, int(accumulate),
+            **product._asdict(), row_count=row_count, span_count=span_count,
+            source=source, source_stride=source.stride(0),
+            target=target, target_stride=target.stride(0), accumulate=int(accumulate),
+            span_scores=scores, label_stride=scores.stride(0), row_labels=labels,
+            scored=int(span_scores is not None),
             summing=self._summing, tile_rows=tiles.sparse_rows, tile_entries=tiles.entries,
             tile_spans=tiles.spans,
         )  # fmt: skip
@@ -105,10 +109,11 @@ class TritonSteps(Steps):
         floors, before, after, context = bounds
         launch(
             fill_kernels.prune, self._grid(len(before), self.tiles.rows, window.size),
-            chart[:, window.cells], spans.cell_count, self.symbol_rows, len(before),
-            spans.sentences, spans.positions, spans.reaches, spans.starts, *_extent(window),
-            floors, before, after, spans.token_count,
-            *((floors, 0) if context is None else (context, context.shape[2])),
+            scores=chart[:, window.cells], symbol_rows=self.symbol_rows, symbol_count=len(before),
+            positions=spans.positions, token_count=spans.token_count, **_window_of(spans, window),
+            floors=floors, before=before, after=after,
+            context=floors if context is None else context,
+            context_size=0 if context is None else context.shape[2],
             tile_rows=self.tiles.rows, tile_spans=self.tiles.spans,
         )  # fmt: skip
 
@@ -116,8 +121,9 @@ class TritonSteps(Steps):
         launch(
             fill_kernels.count_edges,
             self._grid(len(self.symbol_rows), _SYMBOLS_PER_ATOMIC, window.size),
-            chart[:, window.cells], chart.stride(0), self.symbol_rows, len(self.symbol_rows),
-            window.size, _SYMBOLS_PER_ATOMIC, edges,
+            scores=chart[:, window.cells], cell_count=chart.stride(0), span_count=window.size,
+            symbol_rows=self.symbol_rows, symbol_count=len(self.symbol_rows),
+            symbols_each=_SYMBOLS_PER_ATOMIC, edges=edges,
             tile_rows=self.tiles.rows, tile_spans=self.tiles.spans,
         )  # fmt: skip
 
@@ -126,38 +132,44 @@ class TritonSteps(Steps):
     ) -> None:
         tiles = self.tiles
         for to_right, side in enumerate(self._pairs_by_child):
-            grid = *self._grid(len(side.rows), tiles.sparse_rows, window.size), window.width - 1
+            grid = (
+                *self._grid(len(side.child_rows), tiles.sparse_rows, window.size),
+                window.width - 1,
+            )
             launch(
                 outside_kernels.spread, grid,
-                side.rows, side.firsts, side.sizes, len(side.rows), side.pairs, side.siblings,
-                to_right, pairs, chart, outside, spans.cell_count,
-                spans.sentences, spans.reaches, spans.starts, spans.bases, *_extent(window),
+                **side._asdict(), child_count=len(side.child_rows), to_right=to_right,
+                pairs=pairs, chart=chart, outside=outside,
+                bases=spans.bases, **_window_of(spans, window),
                 tile_rows=tiles.sparse_rows, tile_entries=tiles.entries, tile_spans=tiles.spans,
             )  # fmt: skip
 
-    def count_uses(
-        self, uses: tuple[Tensor, Tensor, Tensor], outside: Tensor, inside: Tensor, counts: Tensor
-    ) -> None:
+    def count_uses(self, uses: DeviceUses, outside: Tensor, inside: Tensor, counts: Tensor) -> None:
         use_count, span_count = counts.shape
         launch(
             outside_kernels.count_uses, self._grid(use_count, self.tiles.rows, span_count),
-            *uses, use_count, outside, outside.stride(0), inside, inside.stride(0),
-            counts, counts.stride(0), span_count,
+            **uses._asdict(), use_count=use_count, span_count=span_count,
+            outside=outside, outside_stride=outside.stride(0),
+            inside=inside, inside_stride=inside.stride(0),
+            counts=counts, count_stride=counts.stride(0),
             tile_rows=self.tiles.rows, tile_spans=self.tiles.spans,
         )  # fmt: skip
 
     @cached_property
     def trace(self) -> Callable[[Tensor, Spans], Tensor]:
         tables, tiles, children = self.tables, self.tiles, self._children
-        rules, links = self.prepare(tables.rules)[1:], self.prepare(tables.links)[1:]
+        rules, links = self.prepare(tables.rules), self.prepare(tables.links)
 
         def trace(chart: Tensor, spans: Spans) -> Tensor:
-            shape = len(spans.lengths), 2 * spans.longest - 1, LINKS + len(tables.layers) - 1
-            trees = chart.new_empty(shape, dtype=torch.int32)
+            places, fields = 2 * spans.longest - 1, LINKS + len(tables.layers) - 1
+            trees = chart.new_empty((len(spans.lengths), places, fields), dtype=torch.int32)
             launch(
-                trace_kernel.trace, shape[:1],
-                chart, spans.cell_count, tables.start_row, spans.lengths, spans.starts, spans.bases,
-                *rules, children, *links, trees, *shape[1:],
+                trace_kernel.trace, (len(trees),),
+                chart=chart, cell_count=spans.cell_count, start_row=tables.start_row,
+                lengths=spans.lengths, starts=spans.starts, bases=spans.bases, children=children,
+                rule_offsets=rules.offsets, rule_pairs=rules.columns, rule_weights=rules.weights,
+                link_offsets=links.offsets, link_rows=links.columns, link_weights=links.weights,
+                trees=trees, place_count=places, field_count=fields,
                 tile_entries=tiles.traced_entries, tile_splits=tiles.traced_splits,
             )  # fmt: skip
             return trees
@@ -176,7 +188,7 @@ class TritonSteps(Steps):
         return self.placement.indices(self.tables.pairs)
 
     @cached_property
-    def _pairs_by_child(self) -> list[_Side]:
+    def _pairs_by_child(self) -> list[_PairsByChild]:
         phrasal, sides = self.tables.phrasal, []
         for children, siblings in (self.tables.pairs.T, self.tables.pairs.T[::-1]):
             rows, places, sizes = np.unique(children, return_inverse=True, return_counts=True)
@@ -184,12 +196,21 @@ class TritonSteps(Steps):
             pairs = np.lexsort((~phrasal[siblings], places))
             wide = np.bincount(places[phrasal[siblings]], minlength=len(rows))
             cases = np.stack([sizes, wide, sizes * phrasal[rows], wide * phrasal[rows]])
-            order = np.lexsort((-sizes, -cases[3]))
+            order = np.lexsort((-sizes, -wide * phrasal[rows]))
             firsts = offsets_of(sizes)[order]
             arrays = rows[order], firsts, cases[:, order].ravel(), pairs, siblings[pairs]
-            sides.append(_Side(*self.placement.together(arrays)))
+            sides.append(_PairsByChild(*self.placement.together(arrays)))
         return sides
 
 
-def _extent(window: Window) -> tuple[int, int, int]:
-    return window.width, window.tokens.start, window.size
+def _window_of(spans: Spans, window: Window) -> dict[str, Any]:
+    """The arguments by which a kernel finds the spans of a window."""
+    return {
+        "cell_count": spans.cell_count,
+        "sentences": spans.sentences,
+        "reaches": spans.reaches,
+        "starts": spans.starts,
+        "width": window.width,
+        "first_token": window.tokens.start,
+        "span_count": window.size,
+    }

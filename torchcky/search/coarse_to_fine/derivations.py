@@ -5,16 +5,7 @@ import numpy as np
 from torchcky.grammar.arrays import Booleans, Integers, expand_runs, offsets_of
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.search.coarse_to_fine.cpu.forests import prune
-from torchcky.search.coarse_to_fine.protocol import (
-    FIRST,
-    LAYER,
-    RULE,
-    SAME,
-    SYMBOL,
-    WIDTH,
-    WORD,
-    Forest,
-)
+from torchcky.search.coarse_to_fine.forest import SAME, WORD, Forest
 
 
 class NodeTable:
@@ -32,8 +23,8 @@ class NodeTable:
 
     def runs(self, forest: Forest) -> Integers:
         """[edge]: the run of nodes that each adds."""
-        rules = forest.edges[:, RULE]
-        symbols = np.repeat(forest.items[:, SYMBOL], np.diff(forest.offsets))
+        rules = forest.edges["rule"]
+        symbols = np.repeat(forest.items["symbol"], np.diff(forest.offsets))
         return np.select([rules == WORD, rules == SAME], [symbols, -1], self._first_rule + rules)
 
     def nodes(self, runs: Integers) -> Integers:
@@ -46,6 +37,6 @@ class NodeTable:
         earlier = counts[:-1] - np.repeat(counts[forest.offsets[:-1]], np.diff(forest.offsets))
         trees, _ = prune(forest, chosen & (earlier == 0))
         items, sentences = trees.items, expand_runs(trees.roots[:-1], np.diff(trees.roots))[0]
-        preorder = np.lexsort((-items[:, LAYER], -items[:, WIDTH], items[:, FIRST], sentences))
+        preorder = np.lexsort((-items["layer"], -items["width"], items["first"], sentences))
         runs = self.runs(trees)[preorder]
         return np.split(self.nodes(runs), offsets_of(self._sizes[runs])[trees.roots[1:-1]])

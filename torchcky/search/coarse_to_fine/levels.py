@@ -1,4 +1,4 @@
-"""One try at a batch: the passes from the unsplit level down to a tree."""
+"""One try at a survivors: the passes from the unsplit level down to a tree."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,8 @@ from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.search.coarse_to_fine.cpu.forests import best_sums, prune
 from torchcky.search.coarse_to_fine.derivations import NodeTable
-from torchcky.search.coarse_to_fine.protocol import BlockBackend, Forest
+from torchcky.search.coarse_to_fine.protocol import BlockBackend
+from torchcky.search.coarse_to_fine.forest import Forest
 from torchcky.search.coarse_to_fine.ranking import Ranking
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens
@@ -32,7 +33,7 @@ class Result(NamedTuple):
     """How many levels, from the first, found some tree."""
 
 
-class _Batch:
+class _Survivors:
     """A forest on its way through the levels."""
 
     def __init__(self, seeded: Forest) -> None:
@@ -68,54 +69,58 @@ class Passes:
     def run(self, tokens: Tokens, attempt: Attempt) -> list[Result]:
         schedule = self._schedule
         words, _ = self.scorer.score(tokens, 0, attempt.smoothing)
-        batch = _Batch(self._backend.seed(words, schedule.seed_threshold * attempt.looseness))
-        batch.prune(np.ones(len(batch.forest.edges), bool))
+        survivors = _Survivors(
+            self._backend.seed(words, schedule.seed_threshold * attempt.looseness)
+        )
+        survivors.prune(np.ones(len(survivors.forest.edges), bool))
         deciding = min(attempt.last_level, self._first_member)
         for level in range(1, deciding):
-            self._refine(batch, tokens, attempt, level, schedule.coarse_threshold)
+            self._prune_by(survivors, tokens, attempt, level, schedule.coarse_threshold)
         decode = self._by_max_rule if self._max_rule else self._by_viterbi
-        found = decode(batch, tokens, attempt, deciding)
-        counts = zip(batch.items_kept.tolist(), batch.levels_parsed.tolist(), strict=True)
+        found = decode(survivors, tokens, attempt, deciding)
+        counts = zip(survivors.items_kept.tolist(), survivors.levels_parsed.tolist(), strict=True)
         return [
             Result([Derivation(*tree, kept) for tree in trees or [(NO_NODES, -np.inf)]], levels)
             for trees, (kept, levels) in zip(found, counts, strict=True)
         ]
 
-    def _refine(
-        self, batch: _Batch, tokens: Tokens, attempt: Attempt, level: int, threshold: float
+    def _prune_by(
+        self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, level: int, threshold: float
     ) -> tuple[Floats, Floats, Integers]:
         """Prunes by a level. Returns log partitions, all posteriors and the edges that stay."""
         threshold *= attempt.looseness
         words, scales = self.scorer.score(tokens, level, attempt.smoothing)
-        totals, posteriors = self._backend.posteriors(batch.forest, level, words, threshold)
-        batch.levels_parsed[totals > -np.inf] = level + 1
-        return totals + scales, posteriors, batch.prune(posteriors > threshold)
+        totals, posteriors = self._backend.posteriors(survivors.forest, level, words, threshold)
+        survivors.levels_parsed[totals > -np.inf] = level + 1
+        return totals + scales, posteriors, survivors.prune(posteriors > threshold)
 
     def _by_viterbi(
-        self, batch: _Batch, tokens: Tokens, attempt: Attempt, level: int
+        self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, level: int
     ) -> list[_Trees]:
         words, scales = self.scorer.score(tokens, level, attempt.smoothing)
-        totals, chosen = self._backend.viterbi(batch.forest, level, words)
-        return self._single_trees(batch.forest, chosen, totals + scales)
+        totals, chosen = self._backend.viterbi(survivors.forest, level, words)
+        return self._single_trees(survivors.forest, chosen, totals + scales)
 
     def _by_max_rule(
-        self, batch: _Batch, tokens: Tokens, attempt: Attempt, first_level: int
+        self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, first_level: int
     ) -> list[_Trees]:
         """A tree scores the first member's log partition plus its rules' mean log posteriors."""
         levels, threshold = (
             range(first_level, attempt.last_level + 1),
             self._schedule.member_threshold,
         )
-        votes, partitions = np.zeros(len(batch.forest.edges)), []
+        votes, partitions = np.zeros(len(survivors.forest.edges)), []
         for level in levels:
-            totals, posteriors, sources = self._refine(batch, tokens, attempt, level, threshold)
+            totals, posteriors, sources = self._prune_by(
+                survivors, tokens, attempt, level, threshold
+            )
             votes = votes[sources] + np.log(np.minimum(posteriors[sources], 1), dtype=np.float64)
             partitions.append(totals)
-        sums, losses = best_sums(batch.forest, votes / len(levels))
+        sums, losses = best_sums(survivors.forest, votes / len(levels))
         scores = partitions[0] + sums
         if self.wanted == 1:
-            return self._single_trees(batch.forest, losses == 0, scores)
-        ranking = Ranking(batch.forest, losses, self._table, self._labels)
+            return self._single_trees(survivors.forest, losses == 0, scores)
+        ranking = Ranking(survivors.forest, losses, self._table, self._labels)
         return [
             [(nodes, score - loss) for nodes, loss in ranking.best(row, length, self.wanted)]
             for row, (score, length) in enumerate(

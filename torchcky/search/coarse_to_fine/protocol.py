@@ -7,53 +7,12 @@ all arrays here are numpy's. A sentence's result never depends on the rest of it
 """
 
 from importlib import import_module
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from torchcky.backends.protocol import Resources
-from torchcky.grammar.arrays import Booleans, Floats, Integers
+from torchcky.grammar.arrays import Booleans, Floats
 from torchcky.grammar.latent.hierarchy import Hierarchy
-
-WORD = -1
-"""In place of a rule: the item is a tag over its word. The edge has no children."""
-SAME = -2
-"""In place of a rule: no unary rule applies, and the left child is the item's own symbol."""
-NO_ITEM = -1
-
-ITEMS_PER_WORD = 1024
-EDGES_PER_WORD = 4096
-"""The room of a first forest. Real sentences take about a tenth of it.
-
-It depends on nothing but the sentence, lest results change with the batch.
-"""
-
-FIRST, WIDTH, SYMBOL, LAYER = range(4)
-RULE, LEFT, RIGHT = range(3)
-
-
-class Words(NamedTuple):
-    """Some sentences of one word or more, as one level sees them."""
-
-    offsets: Integers
-    """[sentence + 1], int64: each sentence's run of tokens."""
-    scores: Floats
-    """[token, column], float32: probabilities under the tags' substates; see `Level.columns`."""
-
-
-class Forest(NamedTuple):
-    """A hypergraph for each sentence, in int32 arrays. Parents come before their children.
-
-    An item of layer 0 is built by binary rules or a word. One of layer 1 is built by unary rules
-    and `SAME` from items of layer 0 over its span. Binary rules take children of either layer.
-    """
-
-    roots: Integers
-    """[sentence + 1]: each sentence's run of items, the root first. Empty if there is no tree."""
-    items: Integers
-    """[item, 4]: `FIRST` word, `WIDTH`, base `SYMBOL` and `LAYER`."""
-    offsets: Integers
-    """[item + 1]: each item's run of edges."""
-    edges: Integers
-    """[edge, 3]: base `RULE`, and the `LEFT` and `RIGHT` items or `NO_ITEM`."""
+from torchcky.search.coarse_to_fine.forest import Forest, Words
 
 
 class BlockBackend(Protocol):

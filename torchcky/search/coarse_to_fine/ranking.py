@@ -1,22 +1,31 @@
 """The trees of a forest, best first."""
 
-import heapq
-from collections.abc import Iterator, Sequence
-from itertools import count, islice
-from typing import Any
-
-import numpy as np
+from collections.abc import Sequence
 
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.search.coarse_to_fine.derivations import NodeTable
-from torchcky.search.coarse_to_fine.protocol import NO_ITEM, Forest
+from torchcky.search.coarse_to_fine.forest import NO_ITEM, Forest
+from torchcky.search.hypergraph import ROOT, Item, best_derivations
 from torchcky.search.rendering import Labelling
 
 _DERIVATIONS_PER_TREE = 100
 """Helpers can give one tree endless derivations, so the search for distinct trees has an end."""
 
-_Stack = tuple[int, Any] | None
-"""A linked list, so that the trees on the agenda share what they have in common."""
+
+class _Sentence:
+    """One sentence's `Hypergraph`, in which the node that an edge makes is its own number."""
+
+    def __init__(self, forest: Forest, losses: Floats, root: int) -> None:
+        self._forest, self._losses, self._root = forest, losses, root
+
+    def scores(self, item: Item) -> Floats:
+        item = self._root if item is ROOT else item
+        return -self._losses[self._forest.offsets[item] : self._forest.offsets[item + 1]]
+
+    def follow(self, item: Item, edge: int) -> tuple[int, tuple[int, ...]]:
+        edge += self._forest.offsets.item(self._root if item is ROOT else item)
+        _, left, right = self._forest.edges.item(edge)
+        return edge, tuple(child for child in (left, right) if child != NO_ITEM)
 
 
 class Ranking:
@@ -25,51 +34,20 @@ class Ranking:
     def __init__(
         self, forest: Forest, losses: Floats, table: NodeTable, labels: Sequence[str]
     ) -> None:
-        self._roots, self._offsets = forest.roots.tolist(), forest.offsets.tolist()
-        self._edges, self._losses = forest.edges.tolist(), losses.tolist()
+        self._forest, self._losses = forest, losses
         self._table, self._runs = table, table.runs(forest)
         self._labelling = Labelling(labels, "")
 
     def best(self, sentence: int, length: int, wanted: int) -> list[tuple[Integers, float]]:
         """The nodes and total losses of trees that differ once helpers are removed."""
-        if self._roots[sentence] == self._roots[sentence + 1]:
-            return []
+        root, end = self._forest.roots[sentence : sentence + 2].tolist()
         found: dict[str, tuple[Integers, float]] = {}
-        most = min(wanted * _DERIVATIONS_PER_TREE, 1 << 62)
-        for edges, loss in islice(self._derivations(self._roots[sentence]), most):
-            nodes = self._table.nodes(self._runs[edges])
+        most = wanted * _DERIVATIONS_PER_TREE
+        graph = _Sentence(self._forest, self._losses, root)
+        for derivation in best_derivations(graph, most) if root < end else ():
+            edges, _ = derivation.T
+            nodes, loss = self._table.nodes(self._runs[edges]), sum(self._losses[edges].tolist())
             found.setdefault(self._labelling.brackets(nodes, ["w"] * length), (nodes, loss))
             if len(found) == wanted:
                 break
         return list(found.values())
-
-    def _derivations(self, root: int) -> Iterator[tuple[Integers, float]]:
-        """Edges in preorder. An unfinished tree's loss is exact, as best edges add nothing."""
-        order = count()
-        agenda: list[tuple[float, int, int, _Stack, _Stack]] = [
-            (self._losses[edge], next(order), edge, None, None) for edge in self._edges_of(root)
-        ]
-        heapq.heapify(agenda)
-        while agenda:
-            loss, _, edge, taken, waiting = heapq.heappop(agenda)
-            while True:
-                taken = edge, taken
-                _, left, right = self._edges[edge]
-                for child in (right, left):
-                    waiting = waiting if child == NO_ITEM else (child, waiting)
-                if waiting is None:
-                    break
-                item, waiting = waiting
-                edge = min(self._edges_of(item), key=self._losses.__getitem__)
-                for other in self._edges_of(item):
-                    if other != edge:
-                        entry = loss + self._losses[other], next(order), other, taken, waiting
-                        heapq.heappush(agenda, entry)
-            edges = []
-            while taken is not None:
-                edge, taken = taken
-                edges.append(edge)
-            yield np.array(edges[::-1]), loss
-
-    def _edges_of(self, item: int) -> range:
-        return range(self._offsets[item], self._offsets[item + 1])

@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 
 from torchcky.backends.protocol import Resources
-from torchcky.grammar.arrays import Booleans, Floats, Integers
+from torchcky.grammar.arrays import Booleans, Floats
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.jit.threads import run_parallel
 from torchcky.search.coarse_to_fine.cpu.chart import chart_bytes, chart_rules, make_chart
-from torchcky.search.coarse_to_fine.cpu.forests import cut_to_size
+from torchcky.search.coarse_to_fine.cpu.forests import cut_to_size, empty_forest
 from torchcky.search.coarse_to_fine.cpu.inside import make_scores
 from torchcky.search.coarse_to_fine.cpu.outside import find_posteriors
-from torchcky.search.coarse_to_fine.cpu.seeding import seed_forest
+from torchcky.search.coarse_to_fine.cpu.seeding import SIZES, seed_forest
 from torchcky.search.coarse_to_fine.cpu.tiles import make_tiles
 from torchcky.search.coarse_to_fine.cpu.viterbi import find_best
-from torchcky.search.coarse_to_fine.protocol import EDGES_PER_WORD, ITEMS_PER_WORD, Forest, Words
+from torchcky.search.coarse_to_fine.forest import EDGES_PER_WORD, ITEMS_PER_WORD, Forest, Words
 
 # With `ITEMS_PER_WORD`, the room of a forest: so many may have the most substates.
 _LARGEST_ITEMS_PER_WORD = 512
@@ -36,23 +36,19 @@ class NumbaBlocks:
         self._tiles = run_parallel(
             partial(make_tiles, hierarchy.rules), hierarchy.levels, self.threads
         )
-        self._costs = np.max([tiles.sizes for tiles in self._tiles], axis=0)
-        self._most_substates = resources.max_memory // 32
+        self._substates = np.max([tiles.sizes for tiles in self._tiles], axis=0)
+        self._largest, self._most_substates = int(self._substates.max()), resources.max_memory // 32
 
-    def _rooms(self, lengths: Integers, pruned: bool = True) -> Integers:
-        """[sentence, 3]: the most items, edges and substates of items that a forest may have."""
-        largest = int(self._costs.max())
+    def _room(self, length: int, pruned: bool = True) -> tuple[int, int, int]:
+        """The most items, edges and substates of items that a sentence's forest may have."""
         if pruned:
-            substates = np.minimum(
-                lengths * _LARGEST_ITEMS_PER_WORD * largest, self._most_substates
-            )
-            return np.stack([lengths * ITEMS_PER_WORD, lengths * EDGES_PER_WORD, substates], 1)
-        items = lengths * (lengths + 1) * len(self._costs)
-        edges = np.array([self._most_edges(length) for length in lengths.tolist()])
-        return np.stack([items, edges, items * largest], 1)
+            substates = min(length * _LARGEST_ITEMS_PER_WORD * self._largest, self._most_substates)
+            return length * ITEMS_PER_WORD, length * EDGES_PER_WORD, substates
+        items = length * (length + 1) * len(self._substates)
+        return items, self._most_edges(length), items * self._largest
 
     def footprint(self, length: int, sentences: int) -> int:
-        items, edges, substates = self._rooms(np.array([length]))[0].tolist()
+        items, edges, substates = self._room(length)
         forests = sentences * (items + edges) * _BYTES_EACH
         chart = chart_bytes(self._rules, length)
         if chart > _LARGEST_CHART:
@@ -60,28 +56,15 @@ class NumbaBlocks:
         return int(max(chart, 8 * substates) + forests)
 
     def seed(self, words: Words, threshold: float) -> Forest:
-        lengths = np.diff(words.offsets)
-        rooms = self._rooms(lengths, threshold > 0)
-        items, edges, _ = (rooms.sum(axis=0) + 1).tolist()
-        forest = Forest(
-            np.empty(len(lengths) + 1, np.int32),
-            np.empty((items, 4), np.int32),
-            np.empty(items, np.int32),
-            np.empty((edges, 3), np.int32),
-        )
-        chart, used = make_chart(self._rules, int(lengths.max())), np.zeros(2, np.int64)
+        lengths = np.diff(words.offsets).tolist()
+        rooms = np.array([self._room(length, threshold > 0) for length in lengths], SIZES)
+        forest = empty_forest(len(lengths), rooms["items"].sum() + 1, rooms["edges"].sum() + 1)
+        rules, chart = self._rules, make_chart(self._rules, max(lengths))
+        threshold, (used,) = float(threshold), np.zeros(1, SIZES)
         seed_forest(
-            self._rules,
-            chart,
-            words,
-            float(threshold),
-            self._scaled,
-            self._costs,
-            rooms,
-            forest,
-            used,
+            rules, chart, words, threshold, self._scaled, self._substates, rooms, forest, used
         )
-        return cut_to_size(forest, *used.tolist())
+        return cut_to_size(forest, used["items"], used["edges"])
 
     def posteriors(
         self, forest: Forest, level: int, words: Words, threshold: float

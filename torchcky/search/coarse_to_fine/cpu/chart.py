@@ -6,6 +6,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
 from torchcky.grammar.latent.hierarchy import Hierarchy
+from torchcky.jit.records import Records, make_records
 from torchcky.jit.vectors import aligned_empty
 
 SPANS = 8
@@ -13,26 +14,26 @@ SPLITS = 4
 """Splits summed at a time, which keeps a left child in registers across its right siblings."""
 
 
-class Runs(NamedTuple):
-    """Rules by parent. A run ends with those that apply only where the children are words."""
+class RulesByParent(NamedTuple):
+    """A parent's run ends with those that apply only where the children are words."""
 
     starts: Integers
     """[symbol + 1]"""
-    wide_ends: Integers
+    phrasal_ends: Integers
     """[symbol]"""
     numbers: Integers
     """[rule]: its number in the hierarchy."""
-    children: Integers
-    """[rule, 2]"""
+    children: Records
+    """[rule]: `left` and `right`."""
     weights: Floats
     """[rule]"""
 
 
 class ChartRules(NamedTuple):
-    """A symbol is wide if it can span several words, and narrow otherwise.
+    """A symbol is phrasal if it can span several words.
 
-    Only pairs of wide children have several splits. Each binary rule multiplies two vectors of
-    `Chart.work`, which holds: ones; the sum over splits of each wide pair; and, by symbol, the
+    Only pairs of phrasal children have several splits. Each binary rule multiplies two vectors of
+    `Chart.work`, which holds: ones; the sum over splits of each phrasal pair; and, by symbol, the
     left and right children of the first split and those of the last.
     """
 
@@ -40,21 +41,21 @@ class ChartRules(NamedTuple):
     columns: Integers
     """[symbol + 1]: see `Level.columns`."""
     order: Integers
-    """[symbol]: the wide symbols and then the narrow."""
-    wide_count: int
-    is_wide: Booleans
+    """[symbol]: the phrasal symbols and then the rest."""
+    phrasal_count: int
+    phrasal: Booleans
     lefts: Integers
-    """[left]: the symbols that begin a wide pair."""
+    """[left]: the symbols that begin a phrasal pair."""
     left_pairs: Integers
     """[left + 1]"""
     rights: Integers
     """[right]: the symbols that end one."""
     pair_rights: Integers
     """[pair]: an offset into `Chart.packed`."""
-    binary: Runs
-    operands: Integers
-    """[binary rule, 2]: offsets into `Chart.work`."""
-    unary: Runs
+    binary: RulesByParent
+    operands: Records
+    """[binary rule]: `left` and `right`, as offsets into `Chart.work`."""
+    unary: RulesByParent
 
 
 class Chart(NamedTuple):
@@ -66,12 +67,12 @@ class Chart(NamedTuple):
     """[width]"""
     exponents: Integers
     """[span]: all scores of a span share a power of two."""
-    plain: Floats
+    lower: Floats
     """Inside scores before unary rules."""
-    top: Floats
+    upper: Floats
     """Inside scores after them."""
     mass: Floats
-    """Posteriors of `top`."""
+    """Posteriors of `upper`."""
     numbers: Integers
     """[place, layer]: the forest's item."""
     pairs: Floats
@@ -81,19 +82,24 @@ class Chart(NamedTuple):
     work: Floats
     packed: Floats
     """[right, 4, 8]"""
-    plain_mass: Floats
+    lower_mass: Floats
     """[symbol, 8]"""
     hits: Integers
     """[binary rule]"""
 
 
-def _runs(hierarchy: Hierarchy, weights: Floats, numbers: Integers, narrow: Booleans) -> Runs:
+def _by_parent(
+    hierarchy: Hierarchy, weights: Floats, numbers: Integers, over_words: Booleans
+) -> RulesByParent:
     parents, count = hierarchy.rules[numbers, 0], len(hierarchy.labels)
     starts = offsets_of(np.bincount(parents, minlength=count))
-    wide_ends = starts[:-1] + np.bincount(parents[~narrow], minlength=count)
-    numbers = numbers[np.lexsort((narrow, parents))].astype(np.int32)
-    children = np.ascontiguousarray(hierarchy.rules[numbers, 1:])
-    return Runs(starts, wide_ends, numbers, children, weights[numbers].astype(np.float32))
+    phrasal_ends = starts[:-1] + np.bincount(parents[~over_words], minlength=count)
+    numbers = numbers[np.lexsort((over_words, parents))].astype(np.int32)
+    _, left, right = hierarchy.rules[numbers].T
+    children = make_records(left=left, right=right)
+    return RulesByParent(
+        starts, phrasal_ends, numbers, children, weights[numbers].astype(np.float32)
+    )
 
 
 def chart_rules(hierarchy: Hierarchy) -> ChartRules:
@@ -101,35 +107,35 @@ def chart_rules(hierarchy: Hierarchy) -> ChartRules:
     weights = level.rule_totals(len(rules))
     binaries = np.flatnonzero((weights > 0) & (rules[:, 2] >= 0))
     unaries = np.flatnonzero((weights > 0) & (rules[:, 2] < 0))
-    wide = np.zeros(count, bool)
-    wide[rules[binaries, 0]] = True
-    over_words = ~wide[rules[unaries, 1]]
-    wide[rules[unaries[~over_words], 0]] = True
-    binary = _runs(
-        hierarchy, weights, binaries, ~(wide[rules[binaries, 1]] | wide[rules[binaries, 2]])
+    phrasal = np.zeros(count, bool)
+    phrasal[rules[binaries, 0]] = True
+    over_words = ~phrasal[rules[unaries, 1]]
+    phrasal[rules[unaries[~over_words], 0]] = True
+    binary = _by_parent(
+        hierarchy, weights, binaries, ~(phrasal[rules[binaries, 1]] | phrasal[rules[binaries, 2]])
     )
 
-    left, right = binary.children.T.astype(np.int64)
-    paired = wide[left] & wide[right]
+    left, right = rules[binary.numbers, 1:].T.astype(np.int64)
+    paired = phrasal[left] & phrasal[right]
     keys, pairs = np.unique(left[paired] * count + right[paired], return_inverse=True)
     lefts, pair_counts = np.unique(keys // count, return_counts=True)
     rights, pair_rights = np.unique(keys % count, return_inverse=True)
-    split = 1 + len(keys) + 2 * count * wide[left]
-    operands = np.stack([split + left, split + count + right], axis=1)
-    operands[paired] = np.stack([1 + pairs, np.zeros_like(pairs)], axis=1)
+    split = 1 + len(keys) + 2 * count * phrasal[left]
+    one, other = split + left, split + count + right
+    one[paired], other[paired] = 1 + pairs, 0
     return ChartRules(
         hierarchy.start,
         level.columns,
-        np.argsort(~wide, kind="stable"),
-        int(wide.sum()),
-        wide,
+        np.argsort(~phrasal, kind="stable"),
+        int(phrasal.sum()),
+        phrasal,
         lefts,
         offsets_of(pair_counts),
         rights,
         (pair_rights * SPLITS * SPANS).astype(np.int32),
         binary,
-        (operands * SPANS).astype(np.int32),
-        _runs(hierarchy, weights, unaries, over_words),
+        make_records(left=one * SPANS, right=other * SPANS),
+        _by_parent(hierarchy, weights, unaries, over_words),
     )
 
 

@@ -8,15 +8,8 @@ import numpy as np
 
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, step
-from torchcky.jit.vectors import (
-    loader,
-    maximum,
-    multiply_add,
-    peek,
-    poke,
-    splatter,
-    store,
-)
+from torchcky.jit.records import record
+from torchcky.jit.vectors import loader, maximum, multiply_add, peek, poke, splatter, store
 from torchcky.search.coarse_to_fine.cpu.chart import SPANS, SPLITS, Chart, ChartRules
 from torchcky.search.coarse_to_fine.cpu.scaling import DEAD, exponent_of, power_of_two
 
@@ -49,9 +42,9 @@ def prepare_splits(rules: ChartRules, chart: Chart, width: int, first: int) -> N
         factor = load(chart.factors, split * SPANS)
         for size, start in ((split, first), (width - split, first + split)):
             row, stride = row_of(rules, chart, size, start)
-            for index in range(count if size == 1 else rules.wide_count):
+            for index in range(count if size == 1 else rules.phrasal_count):
                 symbol = peek(rules.order, index)
-                scores = load(chart.top, row + symbol * stride) * factor
+                scores = load(chart.upper, row + symbol * stride) * factor
                 store(chart.work, target + symbol * SPANS, scores)
             factor = splat(chart.work, 1)
             target += count * SPANS
@@ -59,7 +52,7 @@ def prepare_splits(rules: ChartRules, chart: Chart, width: int, first: int) -> N
 
 @step
 def _sum_pairs(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
-    top, work, packed = chart.top, chart.work, chart.packed
+    upper, work, packed = chart.upper, chart.work, chart.packed
     for pair in range(len(rules.pair_rights)):
         store(work, (1 + pair) * SPANS, splat(work, 0))
     last = width - 1
@@ -69,7 +62,7 @@ def _sum_pairs(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
             factor = load(chart.factors, split * SPANS) * np.float32(begin + offset <= last)
             row, stride = row_of(rules, chart, width - split, first + split)
             for index in range(len(rules.rights)):
-                scores = load(top, row + peek(rules.rights, index) * stride) * factor
+                scores = load(upper, row + peek(rules.rights, index) * stride) * factor
                 store(packed, (index * SPLITS + offset) * SPANS, scores)
         row0, stride0 = row_of(rules, chart, begin, first)
         row1, stride1 = row_of(rules, chart, min(begin + 1, last), first)
@@ -77,8 +70,8 @@ def _sum_pairs(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
         row3, stride3 = row_of(rules, chart, min(begin + 3, last), first)
         for index in range(len(rules.lefts)):
             left = peek(rules.lefts, index)
-            left0, left1 = load(top, row0 + left * stride0), load(top, row1 + left * stride1)
-            left2, left3 = load(top, row2 + left * stride2), load(top, row3 + left * stride3)
+            left0, left1 = load(upper, row0 + left * stride0), load(upper, row1 + left * stride1)
+            left2, left3 = load(upper, row2 + left * stride2), load(upper, row3 + left * stride3)
             for pair in range(peek(rules.left_pairs, index), peek(rules.left_pairs, index + 1)):
                 right, place = peek(rules.pair_rights, pair), (1 + pair) * SPANS
                 total = multiply_add(left0, load(packed, right), load(work, place))
@@ -89,18 +82,18 @@ def _sum_pairs(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
 
 @inline
 def children_product(rules: ChartRules, chart: Chart, rule: int) -> Floats:
-    left = load(chart.work, peek(rules.operands, 2 * rule))
-    return left * load(chart.work, peek(rules.operands, 2 * rule + 1))
+    operands = record(rules.operands, rule)
+    return load(chart.work, operands.left) * load(chart.work, operands.right)
 
 
 @step
 def _apply_binary(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
     binary, weights = rules.binary, rules.binary.weights
     row, stride = row_of(rules, chart, width, first)
-    for index in range(rules.wide_count):
+    for index in range(rules.phrasal_count):
         symbol = rules.order[index]
         rule = binary.starts[symbol]
-        end = binary.starts[symbol + 1] if width == 2 else binary.wide_ends[symbol]
+        end = binary.starts[symbol + 1] if width == 2 else binary.phrasal_ends[symbol]
         even = odd = splat(weights, 0)
         while rule + 1 < end:
             even = multiply_add(children_product(rules, chart, rule), peek(weights, rule), even)
@@ -109,24 +102,24 @@ def _apply_binary(rules: ChartRules, chart: Chart, width: int, first: int) -> No
             rule += 1
         if rule < end:
             even = multiply_add(children_product(rules, chart, rule), peek(weights, rule), even)
-        store(chart.plain, row + symbol * stride, even + odd)
+        store(chart.lower, row + symbol * stride, even + odd)
 
 
 @step
 def _finish_spans(rules: ChartRules, chart: Chart, width: int, first: int, scaled: bool) -> None:
     """Applies unary rules, and brings each span's largest score between 1 and 2."""
-    unary, plain, top = rules.unary, chart.plain, chart.top
+    unary, lower, upper = rules.unary, chart.lower, chart.upper
     row, stride = row_of(rules, chart, width, first)
-    count = len(rules.order) if width == 1 else rules.wide_count
-    largest = splat(top, 0)
+    count = len(rules.order) if width == 1 else rules.phrasal_count
+    largest = splat(upper, 0)
     for index in range(count):
         symbol = peek(rules.order, index)
-        total = load(plain, row + symbol * stride)
-        end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.wide_ends, symbol)
+        total = load(lower, row + symbol * stride)
+        end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.phrasal_ends, symbol)
         for rule in range(peek(unary.starts, symbol), end):
-            child = load(plain, row + peek(unary.children, 2 * rule) * stride)
+            child = load(lower, row + record(unary.children, rule).left * stride)
             total = multiply_add(child, peek(unary.weights, rule), total)
-        store(top, row + symbol * stride, total)
+        store(upper, row + symbol * stride, total)
         largest = maximum(total, largest)
     span = chart.bases[width] + first
     store(chart.factors, 0, largest)
@@ -138,9 +131,9 @@ def _finish_spans(rules: ChartRules, chart: Chart, width: int, first: int, scale
     factor = load(chart.factors, 0)
     for index in range(count):
         place = row + peek(rules.order, index) * stride
-        store(plain, place, load(plain, place) * factor)
-        store(top, place, load(top, place) * factor)
-        store(chart.mass, place, splat(top, 0))
+        store(lower, place, load(lower, place) * factor)
+        store(upper, place, load(upper, place) * factor)
+        store(chart.mass, place, splat(upper, 0))
     pairs = len(rules.pair_rights)
     for pair in range(pairs if width > 1 else 0):
         store(
@@ -161,7 +154,7 @@ def fill_chart(rules: ChartRules, chart: Chart, scores: Floats, scaled: bool) ->
         column, is_tag = rules.columns[symbol], rules.columns[symbol + 1] > rules.columns[symbol]
         for word in range(chart.strides[1]):
             score = scores[word, column] if is_tag and word < length else np.float32(0)
-            poke(chart.plain, symbol * chart.strides[1] + word, score)
+            poke(chart.lower, symbol * chart.strides[1] + word, score)
     for width in range(1, length + 1):
         for first in range(0, length - width + 1, SPANS):
             for word in range(first, first + SPANS):

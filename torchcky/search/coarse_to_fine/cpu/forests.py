@@ -1,29 +1,35 @@
-"""Walks over forests that need no grammar. They run on the host, whichever backend weighs edges."""
+"""Walks over forests that need no grammar."""
 
 import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.jit.compiling import lean_kernel
+from torchcky.jit.records import record
 from torchcky.jit.vectors import peek, poke
-from torchcky.search.coarse_to_fine.protocol import LEFT, NO_ITEM, RIGHT, RULE, SAME, Forest
+from torchcky.search.coarse_to_fine.forest import EDGE, ITEM, NO_ITEM, SAME, Forest
 
 
 @lean_kernel
 def _copy_live(
-    forest: Forest, keep: Booleans, standing: Integers, pruned: Forest, sources: Integers
+    forest: Forest,
+    keep: Booleans,
+    stand_ins: Integers,
+    numbers: Integers,
+    pruned: Forest,
+    sources: Integers,
 ) -> tuple[int, int]:
-    """`standing` [2, item + 1] is zeroed scratch, indexed from `NO_ITEM`."""
-    edges, offsets, stand_ins, numbers = forest.edges, forest.offsets, standing[0], standing[1]
+    """`stand_ins` and `numbers` are zeroed scratch. They go by item + 1, as do the stand-ins."""
+    offsets = forest.offsets
     # Upwards: an item stands for itself, for the only child it has by `SAME`, or (0) for nothing.
     stand_ins[0] = len(stand_ins)
     for item in range(len(forest.items) - 1, -1, -1):
         stand_in = 0
         for edge in range(peek(offsets, item), peek(offsets, item + 1)):
-            left, right = peek(edges, 3 * edge + LEFT), peek(edges, 3 * edge + RIGHT)
-            live = keep[edge] & (peek(stand_ins, left + 1) > 0) & (peek(stand_ins, right + 1) > 0)
-            keep[edge] = live
-            only = (stand_in == 0) & (peek(edges, 3 * edge + RULE) == SAME)
-            stand_in = ((left if only else item) + 1) if live else stand_in
+            own = record(forest.edges, edge)
+            derived = (peek(stand_ins, own.left + 1) > 0) & (peek(stand_ins, own.right + 1) > 0)
+            keep[edge] = live = keep[edge] & derived
+            only = (stand_in == 0) & (own.rule == SAME)
+            stand_in = ((own.left if only else item) + 1) if live else stand_in
         poke(stand_ins, item + 1, stand_in)
     # Downwards: `numbers` first marks the items that are reached, and then renumbers them.
     item_count = edge_count = 0
@@ -37,8 +43,7 @@ def _copy_live(
             if not peek(numbers, item + 1):
                 continue
             poke(numbers, item + 1, item_count)
-            for column in range(4):
-                poke(pruned.items, 4 * item_count + column, peek(forest.items, 4 * item + column))
+            pruned.items[item_count] = record(forest.items, item)
             poke(pruned.offsets, item_count, edge_count)
             item_count += 1
             begin = edge_count
@@ -46,34 +51,32 @@ def _copy_live(
                 poke(sources, edge_count, edge)
                 edge_count += keep[edge]
             for place in range(begin, edge_count):
-                edge = peek(sources, place)
-                poke(pruned.edges, 3 * place + RULE, peek(edges, 3 * edge + RULE))
-                for side in (LEFT, RIGHT):
-                    child = peek(edges, 3 * edge + side)
-                    child = 0 if child == NO_ITEM else peek(stand_ins, child + 1)
-                    poke(pruned.edges, 3 * place + side, child)
-                    poke(numbers, child, 1)
+                old, new = record(forest.edges, peek(sources, place)), record(pruned.edges, place)
+                left = 0 if old.left == NO_ITEM else peek(stand_ins, old.left + 1)
+                right = 0 if old.right == NO_ITEM else peek(stand_ins, old.right + 1)
+                new.rule, new.left, new.right = old.rule, left, right
+                poke(numbers, left, 1)
+                poke(numbers, right, 1)
     pruned.roots[-1], pruned.offsets[item_count], numbers[0] = item_count, edge_count, NO_ITEM
     for place in range(edge_count):
-        for side in (LEFT, RIGHT):
-            poke(
-                pruned.edges, 3 * place + side, peek(numbers, peek(pruned.edges, 3 * place + side))
-            )
+        new = record(pruned.edges, place)
+        new.left, new.right = peek(numbers, new.left), peek(numbers, new.right)
     return item_count, edge_count
 
 
 def prune(forest: Forest, keep: Booleans) -> tuple[Forest, Integers]:
     """The whole trees that the edges `keep` [edge] form, and the old number of each edge left."""
     most = int(np.count_nonzero(keep)) + 1
-    pruned = Forest(
-        np.empty_like(forest.roots),
-        np.empty((min(most, len(forest.items)), 4), np.int32),
-        np.empty(min(most, len(forest.items)) + 1, np.int32),
-        np.empty((most, 3), np.int32),
-    )
-    sources, standing = np.empty(most, np.int32), np.zeros((2, len(forest.items) + 1), np.int32)
-    items, edges = _copy_live(forest, keep.copy(), standing, pruned, sources)
+    pruned = empty_forest(len(forest.roots) - 1, min(most, len(forest.items)), most)
+    stand_ins, numbers = np.zeros((2, len(forest.items) + 1), np.int32)
+    sources = np.empty(most, np.int32)
+    items, edges = _copy_live(forest, keep.copy(), stand_ins, numbers, pruned, sources)
     return cut_to_size(pruned, items, edges), sources[:edges]
+
+
+def empty_forest(sentences: int, items: int, edges: int) -> Forest:
+    roots, offsets = np.empty(sentences + 1, np.int32), np.empty(items + 1, np.int32)
+    return Forest(roots, np.empty(items, ITEM), offsets, np.empty(edges, EDGE))
 
 
 def cut_to_size(forest: Forest, items: int, edges: int) -> Forest:
@@ -87,8 +90,9 @@ def _add_up(forest: Forest, scores: Floats, totals: Floats, losses: Floats) -> N
     for item in range(len(forest.items) - 1, -1, -1):
         best, edges = -np.inf, range(forest.offsets[item], forest.offsets[item + 1])
         for edge in edges:
-            below = totals[forest.edges[edge, LEFT]] + totals[forest.edges[edge, RIGHT]]
-            losses[edge] = below + (0 if forest.edges[edge, RULE] == SAME else scores[edge])
+            own = record(forest.edges, edge)
+            below = totals[own.left] + totals[own.right]
+            losses[edge] = below + (0 if own.rule == SAME else scores[edge])
             best = max(best, losses[edge])
         for edge in edges:
             losses[edge] = best - losses[edge]

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.jit.compiling import inline, step
+from torchcky.jit.records import record
 from torchcky.jit.vectors import (
     Vector,
     aligned_empty,
@@ -22,17 +23,7 @@ from torchcky.jit.vectors import (
 )
 from torchcky.search.coarse_to_fine.cpu.scaling import DEAD, exponent_of, power_of_two
 from torchcky.search.coarse_to_fine.cpu.tiles import NARROW, WIDE, Tiles
-from torchcky.search.coarse_to_fine.protocol import (
-    FIRST,
-    LEFT,
-    RIGHT,
-    RULE,
-    SAME,
-    SYMBOL,
-    WORD,
-    Forest,
-    Words,
-)
+from torchcky.search.coarse_to_fine.forest import SAME, WORD, Forest, Words
 
 Load = Callable[[Floats, int], Vector]
 load, load_wide, splat = loader(NARROW), loader(WIDE), splatter(NARROW)
@@ -53,7 +44,7 @@ class Scores(NamedTuple):
 
 
 def make_scores(tiles: Tiles, forest: Forest) -> Scores:
-    ends = offsets_of(tiles.sizes.take(forest.items[:, SYMBOL]))[forest.roots]
+    ends = offsets_of(tiles.sizes.take(forest.items["symbol"]))[forest.roots]
     size, count = _RESERVED + int(np.diff(ends).max()), len(forest.items) + 1
     inside, outside = aligned_empty(size, np.float32), aligned_empty(size, np.float32)
     inside[:_RESERVED] = outside[:_RESERVED] = 0
@@ -62,9 +53,9 @@ def make_scores(tiles: Tiles, forest: Forest) -> Scores:
 
 
 @inline
-def children_of(edges: Integers, scores: Scores, edge: int) -> tuple[int, int, int]:
+def children_of(scores: Scores, edge: Any) -> tuple[int, int, int]:
     """The places of an edge's children, and the sum of their exponents."""
-    left, right = peek(edges, 3 * edge + LEFT) + 1, peek(edges, 3 * edge + RIGHT) + 1
+    left, right = edge.left + 1, edge.right + 1
     exponent = peek(scores.exponents, left) + peek(scores.exponents, right)
     return peek(scores.places, left), peek(scores.places, right), exponent
 
@@ -80,14 +71,15 @@ def _add_rule(
     load_tile: Load,
     lanes: int,
 ) -> None:
-    panels, (parent, left, right) = tiles.panels, places
+    parent, left, right = places
     for panel in range(peek(tiles.rule_panels, rule), peek(tiles.rule_panels, rule + 1)):
-        weight, target = peek(panels, 3 * panel + 1), parent + peek(panels, 3 * panel + 2)
+        first, end = record(tiles.panels, panel), record(tiles.panels, panel + 1)
+        weight, target = np.int64(first.weight), parent + first.substate
         # Two accumulators take turns, so that no tile waits for the one before it.
         one = other = load_tile(inside, _ZEROS)
-        for tile in range(peek(panels, 3 * panel), peek(panels, 3 * panel + 3)):
-            product = peek(inside, left + peek(tiles.children, 2 * tile))
-            product *= peek(inside, right + peek(tiles.children, 2 * tile + 1))
+        for tile in range(first.tile, end.tile):
+            pair = record(tiles.children, tile)
+            product = peek(inside, left + pair.left) * peek(inside, right + pair.right)
             weights = load_tile(tiles.weights, weight)
             added = maximum(weights * product, one) if best else multiply_add(weights, product, one)
             one, other, weight = other, added, weight + lanes
@@ -111,7 +103,7 @@ def fill_inside(
     """The log of the sum over a sentence's derivations or, if `best`, of their maximum."""
     inside, place, root = scores.inside, np.int64(_RESERVED), forest.roots[sentence]
     for item in range(forest.roots[sentence + 1] - 1, root - 1, -1):
-        symbol = peek(forest.items, 4 * item + SYMBOL)
+        symbol = record(forest.items, item).symbol
         size = peek(tiles.sizes, symbol)
         edges = range(peek(forest.offsets, item), peek(forest.offsets, item + 1))
         for offset in range(place, place + size, NARROW):
@@ -119,15 +111,16 @@ def fill_inside(
             store(scores.outside, offset, splat(inside, 0))
         largest = DEAD // 2
         for edge in edges:
-            largest = max(largest, children_of(forest.edges, scores, edge)[2])
+            _, _, exponent = children_of(scores, record(forest.edges, edge))
+            largest = max(largest, exponent)
         for edge in edges:
-            left, right, exponent = children_of(forest.edges, scores, edge)
-            rule, places = peek(forest.edges, 3 * edge + RULE), (place, left, right)
+            left, right, exponent = children_of(scores, record(forest.edges, edge))
+            rule, places = record(forest.edges, edge).rule, (place, left, right)
             factor = power_of_two(exponent - largest)
             if factor == 0:
                 continue
             if rule == WORD:
-                token = peek(words.offsets, sentence) + peek(forest.items, 4 * item + FIRST)
+                token = peek(words.offsets, sentence) + record(forest.items, item).first
                 begin, end = peek(tiles.columns, symbol), peek(tiles.columns, symbol + 1)
                 for column in range(begin, end):
                     score = peek(words.scores, token * words.scores.shape[1] + column)

@@ -5,6 +5,7 @@ import numpy as np
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, lean_kernel
 from torchcky.jit.denormals import flush_denormals, restore_denormals
+from torchcky.jit.records import record
 from torchcky.jit.vectors import multiply_add, peek, poke, store, total, where_above
 from torchcky.search.coarse_to_fine.cpu.inside import (
     Load,
@@ -17,7 +18,7 @@ from torchcky.search.coarse_to_fine.cpu.inside import (
 )
 from torchcky.search.coarse_to_fine.cpu.scaling import power_of_two
 from torchcky.search.coarse_to_fine.cpu.tiles import NARROW, WIDE, Tiles
-from torchcky.search.coarse_to_fine.protocol import RULE, SAME, SYMBOL, WORD, Forest, Words
+from torchcky.search.coarse_to_fine.forest import SAME, WORD, Forest, Words
 
 
 @inline
@@ -34,12 +35,13 @@ def _pass_down(
     inside, outside, (parent, left, right) = scores.inside, scores.outside, places
     posterior = np.float32(0)
     for panel in range(peek(tiles.rule_panels, rule), peek(tiles.rule_panels, rule + 1)):
-        above = load_tile(outside, parent + peek(tiles.panels, 3 * panel + 2)) * factor
-        weight = peek(tiles.panels, 3 * panel + 1)
-        for tile in range(peek(tiles.panels, 3 * panel), peek(tiles.panels, 3 * panel + 3)):
+        first, end = record(tiles.panels, panel), record(tiles.panels, panel + 1)
+        above = load_tile(outside, parent + first.substate) * factor
+        weight = np.int64(first.weight)
+        for tile in range(first.tile, end.tile):
             context = total(above * load_tile(tiles.weights, weight))
-            one = left + peek(tiles.children, 2 * tile)
-            other = right + peek(tiles.children, 2 * tile + 1)
+            pair = record(tiles.children, tile)
+            one, other = left + pair.left, right + pair.right
             share, below = context * peek(inside, other), peek(inside, one)
             poke(outside, one, peek(outside, one) + share)
             poke(outside, other, peek(outside, other) + context * below)
@@ -68,7 +70,7 @@ def find_posteriors(
         root = peek(scores.places, forest.roots[sentence] + 1)
         poke(outside, root, 1 / peek(inside, root))
         for item in range(forest.roots[sentence], forest.roots[sentence + 1]):
-            size = peek(tiles.sizes, peek(forest.items, 4 * item + SYMBOL))
+            size = peek(tiles.sizes, record(forest.items, item).symbol)
             place, masses = peek(scores.places, item + 1), splat(inside, 0)
             for offset in range(place, place + size, NARROW):
                 # Nothing bounds the outside score of a substate that cannot be.
@@ -78,8 +80,8 @@ def find_posteriors(
             if not total(masses) > threshold:
                 continue
             for edge in range(peek(forest.offsets, item), peek(forest.offsets, item + 1)):
-                left, right, exponent = children_of(forest.edges, scores, edge)
-                rule, places = peek(forest.edges, 3 * edge + RULE), (place, left, right)
+                left, right, exponent = children_of(scores, record(forest.edges, edge))
+                rule, places = record(forest.edges, edge).rule, (place, left, right)
                 factor = power_of_two(exponent - peek(scores.exponents, item + 1))
                 if factor == 0:
                     continue

@@ -1,10 +1,13 @@
 """The way down the unsplit chart, which visits only what is likely and leaves a forest."""
 
+from typing import Any
+
 import numpy as np
 
 from torchcky.grammar.arrays import Integers
 from torchcky.jit.compiling import inline, lean_kernel, step
 from torchcky.jit.denormals import flush_denormals, restore_denormals
+from torchcky.jit.records import Records, record
 from torchcky.jit.vectors import lanes_above, lowest_bit, peek, poke, store
 from torchcky.search.coarse_to_fine.cpu.chart import SPANS, Chart, ChartRules
 from torchcky.search.coarse_to_fine.cpu.filling import (
@@ -15,82 +18,76 @@ from torchcky.search.coarse_to_fine.cpu.filling import (
     row_of,
     splat,
 )
-from torchcky.search.coarse_to_fine.protocol import (
-    LEFT,
-    NO_ITEM,
-    RIGHT,
-    SAME,
-    SYMBOL,
-    WORD,
-    Forest,
-    Words,
-)
+from torchcky.search.coarse_to_fine.forest import LOWER, NO_ITEM, SAME, UPPER, WORD, Forest, Words
 
-_ITEMS, _EDGES, _COST = range(3)
-"""Places in a sentence's room. `used` counts the first two over the whole batch."""
-_NO_CHILD = np.int64(NO_ITEM)
+SIZES = np.dtype([(name, np.int64) for name in ("items", "edges", "substates")], align=True)
+"""Of a forest: the most that it may have, or what it has so far."""
 
 
 @inline
-def _append(table: Integers, used: Integers, counter: int, row: tuple[int, ...]) -> int:
-    """Adds an item or an edge. It counts on past the end of the table, but writes no further."""
-    place = min(peek(used, counter), len(table) - 1)
-    for column in range(len(row)):
-        poke(table, len(row) * place + column, row[column])
-    poke(used, counter, peek(used, counter) + 1)
-    return place
+def _slot(place: int, layer: int) -> int:
+    """Where `Chart.numbers` has the item of a place in the chart."""
+    return 2 * place + layer
 
 
 @inline
-def _add_item(forest: Forest, used: Integers, row: tuple[int, int, int, int]) -> int:
-    item = _append(forest.items, used, _ITEMS, row)
-    poke(forest.offsets, item, peek(used, _EDGES))
-    return item
+def _add_edge(forest: Forest, used: Any, rule: int, left: int, right: int) -> None:
+    """As `_add_item`, it counts on past the end of the table, but writes no further."""
+    edge = record(forest.edges, min(used.edges, len(forest.edges) - 1))
+    edge.rule, edge.left, edge.right = rule, left, right
+    used.edges += 1
+
+
+@inline
+def _add_item(forest: Forest, used: Any, first: int, width: int, symbol: int, layer: int) -> int:
+    number = min(used.items, len(forest.items) - 1)
+    item = record(forest.items, number)
+    item.first, item.width, item.symbol, item.layer = first, width, symbol, layer
+    poke(forest.offsets, number, used.edges)
+    used.items += 1
+    return number  # type: ignore[no-any-return]
 
 
 @step
-def _expand_unary(
+def _expand_upper(
     rules: ChartRules,
     chart: Chart,
     forest: Forest,
-    used: Integers,
+    used: Any,
     width: int,
     first: int,
     threshold: np.float32,
 ) -> bool:
-    """Hands the mass of layer 1 to `plain_mass`. False if there was none."""
-    unary, before = rules.unary, used[_ITEMS]
+    """Hands the upper layer's mass to `lower_mass`. False if there was none."""
+    unary, before = rules.unary, used.items
     row, stride = row_of(rules, chart, width, first)
-    count = len(rules.order) if width == 1 else rules.wide_count
+    count = len(rules.order) if width == 1 else rules.phrasal_count
     for index in range(count):
-        store(chart.plain_mass, peek(rules.order, index) * SPANS, splat(chart.mass, 0))
+        store(chart.lower_mass, peek(rules.order, index) * SPANS, splat(chart.mass, 0))
     for index in range(count):
         symbol = peek(rules.order, index)
         lanes = lanes_above(load(chart.mass, row + symbol * stride), threshold)
         begin = peek(unary.starts, symbol)
-        end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.wide_ends, symbol)
+        end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.phrasal_ends, symbol)
         while lanes:
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
             place = row + symbol * stride + lane
-            poke(
-                chart.numbers,
-                2 * place + 1,
-                _add_item(forest, used, (first + lane, width, symbol, np.int64(1))),
-            )
-            ratio = peek(chart.mass, place) / peek(chart.top, place)
+            item = _add_item(forest, used, first + lane, width, symbol, UPPER)
+            poke(chart.numbers, _slot(place, UPPER), item)
+            ratio = peek(chart.mass, place) / peek(chart.upper, place)
             for rule in range(begin - 1, end):
                 number, child, weight = SAME, symbol, np.float32(1)
                 if rule >= begin:
-                    number, child = peek(unary.numbers, rule), peek(unary.children, 2 * rule)
+                    number, child = peek(unary.numbers, rule), record(unary.children, rule).left
                     weight = peek(unary.weights, rule)
                 below = row + child * stride + lane
-                share = ratio * weight * peek(chart.plain, below)
+                share = ratio * weight * peek(chart.lower, below)
                 if share > threshold:
-                    _append(forest.edges, used, _EDGES, (number, 2 * below, _NO_CHILD))
+                    _add_edge(forest, used, number, _slot(below, LOWER), NO_ITEM)
                     slot = child * SPANS + lane
-                    poke(chart.plain_mass, slot, peek(chart.plain_mass, slot) + share)
-    return used[_ITEMS] > before
+                    poke(chart.lower_mass, slot, peek(chart.lower_mass, slot) + share)
+    return used.items > before
 
 
 @inline
@@ -98,36 +95,36 @@ def _add_splits(
     rules: ChartRules,
     chart: Chart,
     forest: Forest,
-    used: Integers,
+    used: Any,
     width: int,
     word: int,
     rule: int,
     ratio: np.float32,
     threshold: np.float32,
 ) -> None:
-    binary, top, mass = rules.binary, chart.top, chart.mass
-    left, right = peek(binary.children, 2 * rule), peek(binary.children, 2 * rule + 1)
-    number, ratio = np.int64(peek(binary.numbers, rule)), ratio * peek(binary.weights, rule)
-    begin = 1 if rules.is_wide[right] else width - 1
-    for split in range(begin, width if rules.is_wide[left] else 2):
+    binary, upper, mass = rules.binary, chart.upper, chart.mass
+    left, right = record(binary.children, rule).left, record(binary.children, rule).right
+    number, ratio = peek(binary.numbers, rule), ratio * peek(binary.weights, rule)
+    begin = 1 if rules.phrasal[right] else width - 1
+    for split in range(begin, width if rules.phrasal[left] else 2):
         row, stride = row_of(rules, chart, split, word)
         one = row + left * stride
         row, stride = row_of(rules, chart, width - split, word + split)
         other = row + right * stride
         factor = peek(chart.factors, split * SPANS + (word & (SPANS - 1)))
-        share = peek(top, one) * factor * peek(top, other) * ratio
+        share = peek(upper, one) * factor * peek(upper, other) * ratio
         if share > threshold:
-            _append(forest.edges, used, _EDGES, (number, 2 * one + 1, 2 * other + 1))
+            _add_edge(forest, used, number, _slot(one, UPPER), _slot(other, UPPER))
             poke(mass, one, peek(mass, one) + share)
             poke(mass, other, peek(mass, other) + share)
 
 
 @step
-def _expand_plain(
+def _expand_lower(
     rules: ChartRules,
     chart: Chart,
     forest: Forest,
-    used: Integers,
+    used: Any,
     width: int,
     first: int,
     threshold: np.float32,
@@ -140,15 +137,15 @@ def _expand_plain(
         stored = (chart.bases[width] + first) * pairs
         for pair in range(pairs):
             store(chart.work, (1 + pair) * SPANS, load(chart.pairs, stored + pair * SPANS))
-    for index in range(len(rules.order) if width == 1 else rules.wide_count):
+    for index in range(len(rules.order) if width == 1 else rules.phrasal_count):
         symbol = peek(rules.order, index)
-        masses = load(chart.plain_mass, symbol * SPANS)
+        masses = load(chart.lower_mass, symbol * SPANS)
         lanes = lanes_above(masses, threshold)
         if not lanes:
             continue
         # Few rules reach the threshold even summed over splits, and vectors find those few.
-        ratios, hits = masses / load(chart.plain, row + symbol * stride), 0
-        end = binary.starts[symbol + 1] if width == 2 else binary.wide_ends[symbol]
+        ratios, hits = masses / load(chart.lower, row + symbol * stride), 0
+        end = binary.starts[symbol + 1] if width == 2 else binary.phrasal_ends[symbol]
         for rule in range(binary.starts[symbol], end if width > 1 else 0):
             shares = children_product(rules, chart, rule) * peek(binary.weights, rule) * ratios
             above = lanes_above(shares, threshold)
@@ -158,14 +155,11 @@ def _expand_plain(
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
             word, place = first + lane, row + symbol * stride + lane
-            poke(
-                chart.numbers,
-                2 * place,
-                _add_item(forest, used, (word, width, symbol, np.int64(0))),
-            )
+            item = _add_item(forest, used, word, width, symbol, LOWER)
+            poke(chart.numbers, _slot(place, LOWER), item)
             if width == 1:
-                _append(forest.edges, used, _EDGES, (np.int64(WORD), _NO_CHILD, _NO_CHILD))
-            ratio = peek(chart.plain_mass, symbol * SPANS + lane) / peek(chart.plain, place)
+                _add_edge(forest, used, WORD, NO_ITEM, NO_ITEM)
+            ratio = peek(chart.lower_mass, symbol * SPANS + lane) / peek(chart.lower, place)
             for hit in range(hits):
                 if peek(chart.hits, hit) >> lane & 1:
                     rule = peek(chart.hits, hit) >> SPANS
@@ -179,48 +173,52 @@ def seed_forest(
     words: Words,
     threshold: float,
     scaled: bool,
-    costs: Integers,
-    rooms: Integers,
+    substates: Integers,
+    rooms: Records,
     forest: Forest,
-    used: Integers,
+    used: Any,
 ) -> None:
-    """Fills `forest`, which has room for one item and one edge more than `rooms` allows.
+    """Hands posterior mass down each sentence's inside chart, from 1 at the upper root.
 
-    `rooms` [sentence, 3] limits a sentence's items, its edges, and its items' `costs` [symbol].
-    A sentence that outgrows them starts its way down again, at a higher threshold.
+    An item with a mass over `threshold` joins the forest, and shares its mass among its edges in
+    proportion to their inside scores. An edge whose share is over `threshold` joins too, and adds
+    that share to the mass of each child. Items may be left without edges.
+
+    A sentence that outgrows its `rooms` [sentence], in which an item counts as its `substates`
+    [symbol], starts again at a higher threshold. `forest` has one item and one edge to spare, and
+    `used` counts those of the batch.
     """
     flags = flush_denormals()
     for sentence in range(len(rooms)):
         scores = words.scores[words.offsets[sentence] : words.offsets[sentence + 1]]
         length, floor = len(scores), np.float32(threshold)
-        items, edges, room = used[_ITEMS], used[_EDGES], rooms[sentence]
+        items, edges, room = used.items, used.edges, rooms[sentence]
         forest.roots[sentence] = items
         fill_chart(rules, chart, scores, scaled)
         row, stride = row_of(rules, chart, length, 0)
         root = row + rules.start * stride
-        if not ((length == 1 or rules.is_wide[rules.start]) and chart.top[root] > 0):
+        if not ((length == 1 or rules.phrasal[rules.start]) and chart.upper[root] > 0):
             continue
         chart.mass[root], width, cost = 1, length, 0
         while width:
-            before = used[_ITEMS]
+            before = used.items
             for first in range(0, length - width + 1, SPANS):
-                if _expand_unary(rules, chart, forest, used, width, first, floor):
-                    _expand_plain(rules, chart, forest, used, width, first, floor)
-            for item in range(before, min(used[_ITEMS], len(forest.items))):
-                cost += peek(costs, peek(forest.items, 4 * item + SYMBOL))
+                if _expand_upper(rules, chart, forest, used, width, first, floor):
+                    _expand_lower(rules, chart, forest, used, width, first, floor)
+            for item in range(before, min(used.items, len(forest.items))):
+                cost += peek(substates, record(forest.items, item).symbol)
             width -= 1
-            too_many = used[_ITEMS] - items > room[_ITEMS] or used[_EDGES] - edges > room[_EDGES]
-            if too_many or cost > room[_COST]:
-                used[_ITEMS], used[_EDGES], floor = items, edges, np.float32(4 * floor + 1e-12)
+            too_many = used.items - items > room.items or used.edges - edges > room.edges
+            if too_many or cost > room.substates:
+                used.items, used.edges, floor = items, edges, np.float32(4 * floor + 1e-12)
                 for place in range(row + len(rules.order) * stride):
                     poke(chart.mass, place, 0)
                 chart.mass[root], width, cost = 1, length, 0
-        # Edges came before their children were items, and hold places in `numbers` until now.
-        for edge in range(edges, used[_EDGES]):
-            for side in (LEFT, RIGHT):
-                place = peek(forest.edges, 3 * edge + side)
-                if place != NO_ITEM:
-                    poke(forest.edges, 3 * edge + side, peek(chart.numbers, place))
-    forest.roots[len(rooms)] = used[_ITEMS]
-    forest.offsets[used[_ITEMS]] = used[_EDGES]
+        # Edges came before their children were items, and hold slots of `numbers` until now.
+        for number in range(edges, used.edges):
+            edge = record(forest.edges, number)
+            edge.left = NO_ITEM if edge.left == NO_ITEM else peek(chart.numbers, edge.left)
+            edge.right = NO_ITEM if edge.right == NO_ITEM else peek(chart.numbers, edge.right)
+    forest.roots[-1] = used.items
+    forest.offsets[used.items] = used.edges
     restore_denormals(flags)

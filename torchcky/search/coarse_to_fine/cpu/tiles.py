@@ -9,6 +9,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
 from torchcky.grammar.latent.projection import Level
+from torchcky.jit.records import Records, make_records
 from torchcky.jit.vectors import aligned_empty
 
 NARROW, WIDE = 8, 16
@@ -23,10 +24,10 @@ class Tiles(NamedTuple):
     """[symbol + 1]: see `Level.columns`."""
     rule_panels: Integers
     """[rule + 1]"""
-    panels: Integers
-    """[panel + 1, 3]: the first tile, the first weight and the first substate of the parent."""
-    children: Integers
-    """[tile, 2]: the left and right substates."""
+    panels: Records
+    """[panel + 1]: its first `tile`, its first `weight`, and its first `substate` of the parent."""
+    children: Records
+    """[tile]: the `left` and `right` substates."""
     weights: Floats
 
 
@@ -53,22 +54,19 @@ def make_tiles(rules: Integers, level: Level) -> Tiles:
     places, owners = _distinct(places, bounds[-1])
 
     counts = np.diff(np.searchsorted(places, bounds))
-    children = np.empty((len(places), 2), np.int32)
-    children[:, 0], children[:, 1] = np.divmod(
-        places - bounds[:-1].repeat(counts), rights.repeat(counts)
-    )
+    left, right = np.divmod(places - bounds[:-1].repeat(counts), rights.repeat(counts))
     starts = offsets_of(lanes[rules[panel_rules, 0]].repeat(counts))
     weights = aligned_empty(int(starts[-1]), np.float32)
     weights[:] = 0
     weights[starts.take(owners) + (parent & WIDE - 1)] = level.probabilities
     used = np.flatnonzero(counts)
     first_tiles = offsets_of(counts[used])
-    panels = [first_tiles, starts[first_tiles], np.append(panel_vectors[used] * WIDE, 0)]
+    first_substates = np.append(panel_vectors[used] * WIDE, 0)
     return Tiles(
         (vectors * lanes).astype(np.int32),
         level.columns,
         offsets_of(np.bincount(panel_rules[used], minlength=len(rules))).astype(np.int32),
-        np.stack(panels, axis=1).astype(np.int32),
-        children,
+        make_records(tile=first_tiles, weight=starts[first_tiles], substate=first_substates),
+        make_records(left=left, right=right),
         weights,
     )

@@ -16,15 +16,14 @@ from torchcky.backends.torch.semirings import Inside
 from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
-from torchcky.search.coarse_to_fine.protocol import (
+from torchcky.search.coarse_to_fine.forest import (
     EDGES_PER_WORD,
     ITEMS_PER_WORD,
-    LEFT,
     NO_ITEM,
     Forest,
     Words,
 )
-from torchcky.search.coarse_to_fine.torch.blocks import Blocks, Layout
+from torchcky.search.coarse_to_fine.torch.blocks import Blocks, ScorePlaces
 from torchcky.search.coarse_to_fine.torch.forests import join_forests, some_forests, some_words
 from torchcky.search.coarse_to_fine.torch.seeding import (
     Seeder,
@@ -91,7 +90,7 @@ class TorchBlocks:
         self, forest: Forest, words: Words, blocks: Blocks, threshold: float, work: int
     ) -> tuple[Floats, Floats]:
         placement = self._placement
-        layout = Layout(forest, words, blocks, placement)
+        layout = ScorePlaces(forest, words, blocks, placement)
         scores = layout.scores(words, placement, with_outside=True)
         upwards = self._summer_type(blocks, layout.upwards(), work)
         for stage in layout.stages:
@@ -111,7 +110,7 @@ class TorchBlocks:
     def _viterbi(
         self, forest: Forest, words: Words, blocks: Blocks, work: int
     ) -> tuple[Floats, Booleans]:
-        layout = Layout(forest, words, blocks, self._placement)
+        layout = ScorePlaces(forest, words, blocks, self._placement)
         scores = layout.scores(words, self._placement, with_outside=False)
         choices = scores.new_zeros((2, len(scores)), dtype=torch.int32)
         upwards = self._summer_type(blocks, layout.upwards(), work)
@@ -125,7 +124,7 @@ class TorchBlocks:
         while len(items):
             edges, entries = best[:, layout.host_places[items] - layout.first_inside + substates]
             chosen[edges] = True
-            children = forest.edges[edges, LEFT:].T
+            children = np.stack([forest.edges["left"][edges], forest.edges["right"][edges]])
             present = children != NO_ITEM
             items, substates = children[present], blocks.host_parts[1:, entries][present]
         return totals, chosen

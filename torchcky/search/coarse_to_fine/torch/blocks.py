@@ -19,7 +19,7 @@ from torch import Tensor
 from torchcky.backends.device.transfer import Placement
 from torchcky.grammar.arrays import Integers, group_by, offsets_of
 from torchcky.grammar.latent.projection import Level
-from torchcky.search.coarse_to_fine.protocol import FIRST, LAYER, SYMBOL, WIDTH, WORD, Forest, Words
+from torchcky.search.coarse_to_fine.forest import WORD, Forest, Words
 
 # The axes of a block, with the target's first: facing the parent, the left and the right child.
 _FACINGS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
@@ -71,7 +71,7 @@ class Sums(NamedTuple):
     """The rank of the item whose edge a term is."""
 
 
-class Layout:
+class ScorePlaces:
     """Where a forest's scores lie: a unit, the words' scores, the insides, and the outsides.
 
     Items are ranked by stage. Those of one stage depend on earlier stages alone.
@@ -79,17 +79,17 @@ class Layout:
 
     def __init__(self, forest: Forest, words: Words, blocks: Blocks, placement: Placement) -> None:
         items, self._blocks = forest.items, blocks
-        stages = 2 * items[:, WIDTH] + items[:, LAYER]
+        stages = 2 * items["width"] + items["layer"]
         order, bounds = group_by(stages.astype(np.uint16), 0)
         bounds = np.unique(bounds).tolist()
         self.stages = list(map(slice, bounds[:-1], bounds[1:]))
         """Runs of ranks."""
-        sizes = blocks.substates[items[:, SYMBOL]]
+        sizes = blocks.substates[items["symbol"]]
         runs, self.first_inside = offsets_of(sizes), _UNIT + 1 + words.scores.size
         self.size, self.host_places = int(runs[-1]), self.first_inside + runs[:-1]
         """How many inside scores there are, and the first place of each item's [item]."""
-        tokens = np.repeat(words.offsets[:-1], np.diff(forest.roots)) + items[:, FIRST]
-        tags = _UNIT + 1 + tokens * words.scores.shape[1] + blocks.columns[items[:, SYMBOL]]
+        tokens = np.repeat(words.offsets[:-1], np.diff(forest.roots)) + items["first"]
+        tags = _UNIT + 1 + tokens * words.scores.shape[1] + blocks.columns[items["symbol"]]
         roots = forest.roots[:-1][np.diff(forest.roots) > 0]
         # The last place is where NO_ITEM points.
         arrays = order, np.append(self.host_places, _UNIT), sizes, tags, roots, forest.offsets
@@ -98,7 +98,9 @@ class Layout:
         )
         self.roots = self._places[tops]
         """[sentence that has a forest]: the place of its inside score."""
-        rules, self._lefts, self._rights = placement.upload(forest.edges, torch.int32).long().T
+        rules, self._lefts, self._rights = (
+            placement.indices(forest.edges.view(np.int32)).view(-1, 3).T
+        )
         self._rules, self._numbers = rules, placement.arange(0, len(rules))
         self._parents = torch.repeat_interleave(self._offsets.diff(), output_size=len(rules))
         self._left_runs = torch.where(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchcky.grammar.arrays import Integers, offsets_of
-from torchcky.search.coarse_to_fine.protocol import LEFT, NO_ITEM, Forest, Words
+from torchcky.search.coarse_to_fine.forest import NO_ITEM, Forest, Words
 
 
 def some_words(words: Words, rows: slice) -> Words:
@@ -39,5 +39,6 @@ def _joined_offsets(parts: list[Integers]) -> Integers:
 def _renumbered(edges: Integers, shift: int) -> Integers:
     if shift:
         edges = edges.copy()
-        edges[:, LEFT:][edges[:, LEFT:] != NO_ITEM] += shift
+        for side in (edges["left"], edges["right"]):
+            side[side != NO_ITEM] += shift
     return edges

@@ -6,19 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.backends.device.inputs import Inputs
+from torchcky.backends.device.inputs import ChartInputs
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.device.tables import Tables, layered_tables
 from torchcky.backends.device.transfer import Download
 from torchcky.backends.torch.recurrences import fill, root_scores, windows_of
 from torchcky.backends.torch.semirings import add_at
-from torchcky.backends.torch.steps import Steps
+from torchcky.backends.torch.steps import DeviceUses, Steps
 from torchcky.grammar.arrays import offsets_of
 from torchcky.grammar.closure import UnaryTable
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.search.coarse_to_fine.protocol import (
+from torchcky.search.coarse_to_fine.forest import (
+    EDGE,
+    ITEM,
     EDGES_PER_WORD,
     ITEMS_PER_WORD,
     NO_ITEM,
@@ -58,7 +60,7 @@ class Seeder:
         rules = np.where(tables.link_entries < 0, SAME, first_unary + tables.link_entries)
         self.steps, self.pairs = steps, placement.indices(tables.pairs)
         parents, children = placement.together([links.rows, links.columns])
-        self.links = parents, children, placement.scores(links.weights)
+        self.links = DeviceUses(parents, children, placement.scores(links.weights))
         self.link_rules = placement.indices(rules)
 
     def __call__(self, words: Words, threshold: float, work: int) -> Forest:
@@ -66,7 +68,7 @@ class Seeder:
         tokens = words.offsets[:-1, None, None] + np.arange(lengths.max())[:, None]
         spans = Spans(tokens, lengths, np.argsort(-lengths, kind="stable"), placement)
         tag_scores = placement.scores(words.scores)[spans.entries[:, 0]].log().T.contiguous()
-        chart = fill(steps, Inputs(spans, tag_scores, None, None), work)
+        chart = fill(steps, ChartInputs(spans, tag_scores, None, None), work)
         floors = np.full(len(lengths), threshold)
         while True:
             descent = _Descent(self, chart, spans, placement.scores(floors[spans.host_members]))
@@ -123,7 +125,8 @@ class _Descent:
         arange = spans.placement.arange
         roots = torch.searchsorted(sentence[order], arange(0, len(spans.lengths) + 1))
         offsets = torch.searchsorted(parents, arange(0, len(items) + 1).int())
-        return Forest(*Download(roots.int(), items.int(), offsets.int(), edges).wait())
+        runs, rows, ends, links = Download(roots.int(), items.int(), offsets.int(), edges).wait()
+        return Forest(runs, rows.ravel().view(ITEM), ends, links.ravel().view(EDGE))
 
     def _ratios(self, window: Window) -> Tensor:
         """[row, span]: the log of an item's mass over its inside score, if it is in the forest."""
@@ -162,9 +165,7 @@ class _Descent:
                 self._mass.view(-1), children.T.flatten(), shares[hit, split].repeat_interleave(2)
             )
 
-    def _shares(
-        self, uses: tuple[Tensor, Tensor, Tensor], ratios: Tensor, inside: Tensor
-    ) -> Tensor:
+    def _shares(self, uses: DeviceUses, ratios: Tensor, inside: Tensor) -> Tensor:
         shares = ratios.new_zeros((len(uses[0]), ratios.shape[1]))
         self._steps.count_uses(uses, ratios, inside, shares)
         return shares

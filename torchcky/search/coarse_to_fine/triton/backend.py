@@ -16,21 +16,26 @@ class TritonSummer(Summer):
     def add(self, scores: Tensor, targets: slice, weighing: Weighing | None, store: bool) -> None:
         launch(
             block_kernels.add_terms, (targets.stop - targets.start,),
-            scores, targets.start, *self._sums, *self._entry_tables(),
-            *(weighing or Weighing(scores, 0.0, scores)), int(weighing is not None), int(store),
-            **_TILES,
+            scores=scores, first_target=targets.start, **self._sums._asdict(), **self._entries(),
+            **(weighing or Weighing(scores, 0.0, scores))._asdict(),
+            weighing=int(weighing is not None), storing=int(store), **_TILES,
         )  # fmt: skip
 
     def maximise(self, scores: Tensor, targets: slice, choices: Tensor) -> None:
-        sums = self._sums
+        sums = self._sums._asdict()
+        del sums["partners"], sums["sources"]
         launch(
             block_kernels.maximise_terms, (targets.stop - targets.start,),
-            scores, targets.start, sums.places, sums.sizes, sums.firsts, sums.ends,
-            sums.rows, sums.ones, sums.others, *self._entry_tables(), *choices, **_TILES,
+            scores=scores, first_target=targets.start, **sums, **self._entries(),
+            best_terms=choices[0], best_entries=choices[1], **_TILES,
         )  # fmt: skip
 
-    def _entry_tables(self) -> tuple[Tensor, ...]:
-        return self._blocks.offsets, *self._blocks.parts[1:], self._blocks.weights
+    def _entries(self) -> dict[str, Tensor]:
+        blocks = self._blocks
+        _, ones, others = blocks.parts
+        return dict(
+            offsets=blocks.offsets, one_parts=ones, other_parts=others, weights=blocks.weights
+        )
 
 
 class TritonBlocks(TorchBlocks):

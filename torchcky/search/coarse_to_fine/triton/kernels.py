@@ -39,7 +39,7 @@ def add_terms(
     places: tl.tensor, sizes: tl.tensor, partners: tl.tensor, firsts: tl.tensor, ends: tl.tensor,
     rows: tl.tensor, ones: tl.tensor, others: tl.tensor, sources: tl.tensor,
     offsets: tl.tensor, one_parts: tl.tensor, other_parts: tl.tensor, weights: tl.tensor,
-    of_items: tl.tensor, threshold: tl.float32, posteriors: tl.tensor,
+    of_items: tl.tensor, threshold: tl.float32, results: tl.tensor,
     weighing: tl.int64, storing: tl.int64,
     tile_substates: tl.constexpr, tile_entries: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -75,7 +75,7 @@ def add_terms(
             partner = tl.load(scores + tl.load(partners + target) + substate, present, ABSENT)
             posterior += tl.exp(score + partner)
     if weighing != 0:
-        tl.store(posteriors + target, tl.sum(posterior))
+        tl.store(results + target, tl.sum(posterior))
 
 
 @kernel

@@ -1,0 +1,50 @@
+"""A forest: the base rules, anchored to spans, that have survived so far."""
+
+from typing import NamedTuple
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.records import Records, record_type
+
+ITEM = record_type("first width symbol layer")
+"""A base symbol over the `width` words from `first`."""
+EDGE = record_type("rule left right")
+"""A base rule, and the items that are its children."""
+
+LOWER, UPPER = range(2)
+"""The layers of a span, before and after unary rules."""
+WORD = -1
+"""In place of a rule: the item is a tag over its word. The edge has no children."""
+SAME = -2
+"""In place of a rule: no unary rule applies, and the left child is the item's own symbol."""
+NO_ITEM = -1
+
+ITEMS_PER_WORD = 1024
+EDGES_PER_WORD = 4096
+"""The room of a first forest. Real sentences take about a tenth of it.
+
+It depends on nothing but the sentence, lest results change with the batch.
+"""
+
+
+class Words(NamedTuple):
+    """Some sentences of one word or more, as one level sees them."""
+
+    offsets: Integers
+    """[sentence + 1], int64: each sentence's run of tokens."""
+    scores: Floats
+    """[token, column], float32: probabilities under the tags' substates; see `Level.columns`."""
+
+
+class Forest(NamedTuple):
+    """A hypergraph for each sentence, in int32 arrays. Parents come before their children.
+
+    A lower item is built by binary rules or a word. An upper one is built by unary rules and
+    `SAME` from lower items over its span. Binary rules take children of either layer.
+    """
+
+    roots: Integers
+    """[sentence + 1]: each sentence's run of items, the root first. Empty if there is no tree."""
+    items: Records
+    offsets: Integers
+    """[item + 1]: each item's run of edges."""
+    edges: Records

@@ -12,8 +12,8 @@ from torchcky.grammar.arrays import offsets_of
 from torchcky.grammar.latent.hierarchy import latent_hierarchy
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.coarse_to_fine.cpu.forests import prune
-from torchcky.search.coarse_to_fine.protocol import make_block_backend
 from torchcky.search.coarse_to_fine.forest import Words
+from torchcky.search.coarse_to_fine.protocol import make_block_backend
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.coarse_to_fine.torch import seeding
 from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks

@@ -14,6 +14,8 @@ from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.latent.hierarchy import latent_hierarchy, markovised_hierarchy
 from torchcky.search.coarse_to_fine.cpu import backend
 from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
+from torchcky.search.coarse_to_fine.schedule import Schedule
+from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.coarse_to_fine.tokens import Scorer
 from torchcky.search.engine import Engine
 from torchcky.search.request import Request, requests_of
@@ -36,7 +38,7 @@ def test_results_depend_on_neither_batch_nor_threads(decode):
         assert answers(together) == answers(expected)
 
 
-def test_pruning_keeps_the_tree_and_drops_edges():
+def test_pruning_keeps_the_tree():
     model, sentences = random_latent(1, 2, 8), random_sentences(0, [4, 9, 14])
     pruned = Engine(model, Settings()).parse(requests_of(sentences))
     whole = Engine(model, Settings(search="exhaustive", decode="max-rule")).parse(
@@ -44,7 +46,19 @@ def test_pruning_keeps_the_tree_and_drops_edges():
     )
     assert [parse.brackets for parse in pruned] == [parse.brackets for parse in whole]
     assert [one.logprob for one in pruned] == pytest.approx([one.logprob for one in whole], abs=0.1)
-    assert pruned[-1].edges < 3 * whole[-1].edges
+
+
+@pytest.mark.parametrize("name", ["seed_threshold", "coarse_threshold", "member_threshold"])
+def test_each_threshold_drops_items(name):
+    model, sentences = random_latent(1, 2, 8), random_sentences(0, [9])
+    kept = []
+    for threshold in (0.0, 1e-4, 1e-2):
+        schedule = replace(Schedule(0.0, 0.0, 0.0, loosening=1), **{name: threshold})
+        search = CoarseToFine(model, Settings(), Resources(), "numba", schedule)
+        (outcome,) = search.outcomes(sentences)
+        assert outcome.status == "ok"
+        kept.append(outcome.derivation.edges)
+    assert kept[0] > kept[1] > kept[2]
 
 
 def seeded_rules(model, sentence, threshold):

@@ -96,8 +96,7 @@ def layered_tables(
     scored = np.ones(bounds[-1], np.bool_)
     scored[chained] = False
 
-    phrasal = _phrasal_symbols(grammar)
-    pairs, rule_pairs, pair_groups = _group_pairs(grammar.binary[:, 1:], phrasal)
+    pairs, rule_pairs, pair_groups = _group_pairs(grammar.binary[:, 1:], grammar.phrasal)
     parents = grammar.binary[:, 0].astype(np.int64)
     # The rows that each round writes and reads.
     upper, lower = rows[1 + unrolled :], rows[int(unrolled) : -1]
@@ -110,7 +109,7 @@ def layered_tables(
         scored,
         rows[-1],
         int(rows[-1, grammar.start]),
-        phrasal[row_symbols],
+        grammar.phrasal[row_symbols],
         rows[-1][pairs],
         pair_groups,
         grammar.lexicon.tags.astype(np.int64),
@@ -126,16 +125,6 @@ def layered_tables(
         ),
         np.tile(np.flatnonzero(scored), (2, 1)) if unrolled else rows[[0, -1]],
     )
-
-
-def _phrasal_symbols(grammar: Grammar) -> Booleans:
-    phrasal = np.zeros(len(grammar.symbols), np.bool_)
-    found = grammar.binary[:, 0]
-    while len(found):
-        phrasal[found] = True
-        parents, children = grammar.unary.T
-        found = parents[phrasal[children] & ~phrasal[parents]]
-    return phrasal
 
 
 def _group_pairs(

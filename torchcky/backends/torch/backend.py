@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.backends.device.inputs import DeviceLexicon, ChartInputs, is_labelled, load_inputs
+from torchcky.backends.device.inputs import ChartInputs, DeviceLexicon, is_labelled, load_inputs
 from torchcky.backends.device.scheduling import (
     Finish,
     memory_budget,

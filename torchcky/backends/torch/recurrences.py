@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcky.backends.device.inputs import SpanScores, ChartInputs
+from torchcky.backends.device.inputs import ChartInputs, SpanScores
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.torch.semirings import finite
 from torchcky.backends.torch.steps import Steps

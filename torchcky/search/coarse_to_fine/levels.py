@@ -9,8 +9,8 @@ from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.search.coarse_to_fine.cpu.forests import best_sums, prune
 from torchcky.search.coarse_to_fine.derivations import NodeTable
-from torchcky.search.coarse_to_fine.protocol import BlockBackend
 from torchcky.search.coarse_to_fine.forest import Forest
+from torchcky.search.coarse_to_fine.protocol import BlockBackend
 from torchcky.search.coarse_to_fine.ranking import Ranking
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens

@@ -107,10 +107,7 @@ def chart_rules(hierarchy: Hierarchy) -> ChartRules:
     weights = level.rule_totals(len(rules))
     binaries = np.flatnonzero((weights > 0) & (rules[:, 2] >= 0))
     unaries = np.flatnonzero((weights > 0) & (rules[:, 2] < 0))
-    phrasal = np.zeros(count, bool)
-    phrasal[rules[binaries, 0]] = True
-    over_words = ~phrasal[rules[unaries, 1]]
-    phrasal[rules[unaries[~over_words], 0]] = True
+    phrasal = hierarchy.phrasal
     binary = _by_parent(
         hierarchy, weights, binaries, ~(phrasal[rules[binaries, 1]] | phrasal[rules[binaries, 2]])
     )
@@ -135,7 +132,7 @@ def chart_rules(hierarchy: Hierarchy) -> ChartRules:
         (pair_rights * SPLITS * SPANS).astype(np.int32),
         binary,
         make_records(left=one * SPANS, right=other * SPANS),
-        _by_parent(hierarchy, weights, unaries, over_words),
+        _by_parent(hierarchy, weights, unaries, ~phrasal[rules[unaries, 1]]),
     )
 
 

@@ -20,8 +20,8 @@ from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.search.coarse_to_fine.forest import (
     EDGE,
-    ITEM,
     EDGES_PER_WORD,
+    ITEM,
     ITEMS_PER_WORD,
     NO_ITEM,
     SAME,

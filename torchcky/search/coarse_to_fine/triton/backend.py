@@ -33,9 +33,12 @@ class TritonSummer(Summer):
     def _entries(self) -> dict[str, Tensor]:
         blocks = self._blocks
         _, ones, others = blocks.parts
-        return dict(
-            offsets=blocks.offsets, one_parts=ones, other_parts=others, weights=blocks.weights
-        )
+        return {
+            "offsets": blocks.offsets,
+            "one_parts": ones,
+            "other_parts": others,
+            "weights": blocks.weights,
+        }
 
 
 class TritonBlocks(TorchBlocks):

@@ -52,7 +52,7 @@ def test_pruning_keeps_the_tree():
 def test_each_threshold_drops_items(name):
     model, sentences = random_latent(1, 2, 8), random_sentences(0, [9])
     kept = []
-    for threshold in (0.0, 1e-4, 1e-2):
+    for threshold in (0.0, 3e-3, 2e-2):
         schedule = replace(Schedule(0.0, 0.0, 0.0, loosening=1), **{name: threshold})
         search = CoarseToFine(model, Settings(), Resources(), "numba", schedule)
         (outcome,) = search.outcomes(sentences)

@@ -11,8 +11,8 @@ from torchcky.grammar.latent.blocks import state_offsets, state_symbols
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.latent.projection import Level
 from torchcky.grammar.lexicon import Lexicon
-from torchcky.search.coarse_to_fine.cpu.words import score_tokens
-from torchcky.search.coarse_to_fine.protocol import Words
+from torchcky.search.coarse_to_fine.cpu.words import WordTable, score_tokens
+from torchcky.search.coarse_to_fine.forest import Words
 from torchcky.search.given_tags import TagSet
 from torchcky.search.request import Request
 
@@ -44,13 +44,14 @@ class _LevelLexicon:
         symbols = state_symbols(level.substates)[level.tag_states]
         tag_columns = columns[symbols] + level.tag_states - state_offsets(level.substates)[symbols]
         self._lexicon = lexicon
-        self.items = (
+        self.table = WordTable(
             lexicon.offsets.astype(np.int64, copy=False),
             lexicon.item_tags.astype(np.int32, copy=False),
             probabilities,
             float(lexicon.backoff),
+            tag_columns.astype(np.int32),
+            level.tag_weights,
         )
-        self.tags = tag_columns.astype(np.int32), level.tag_weights
         self.symbols = state_symbols(np.diff(columns))
         """[column]"""
         self.tag_set = TagSet([labels[symbol] for symbol in self.symbols.tolist()])
@@ -58,7 +59,7 @@ class _LevelLexicon:
     @cached_property
     def unknown(self) -> Floats:
         """[column]: the sum of the scores of all unknown-word classes."""
-        lexicon, (columns, weights) = self._lexicon, self.tags
+        lexicon, columns, weights = self._lexicon, self.table.tag_columns, self.table.tag_weights
         words = lexicon.words if lexicon.unknown != "none" else ()
         classes = [entry for entry, word in enumerate(words) if word[:4] in ("UNK", "UNK-")]
         _, items = lexicon.items_of(np.array(classes, np.int64))
@@ -107,7 +108,7 @@ class Scorer:
         scores, scales = np.empty((offsets[-1], size), np.float32), np.empty(offsets[-1])
         entries = tokens.entries[vocabulary]
         floor = smoothing * lexicon.unknown if smoothing else np.zeros(size)
-        score_tokens(entries, lexicon.items, lexicon.tags, floor, np.empty(size), scores, scales)
+        score_tokens(entries, lexicon.table, floor, np.empty(size), scores, scales)
         scales[lexicon.tag_set.impose(scores, tokens.tags, zero=0, one=1)] = 0
         if not self._scaled:
             scores, scales = (scores * np.exp(scales)[:, None]).astype(np.float32), 0 * scales

@@ -46,9 +46,9 @@ def _make_solver(
     if isinstance(model, Grammar) and model.empty:
         return EmptyRuleSolver(model, settings, resources, backend_name, _make_solver)
     if isinstance(model, LatentGrammar) or settings.search == "coarse-to-fine":
-        from torchcky.search.coarse_to_fine.solver import make_refined_solver
+        from torchcky.search.coarse_to_fine.solver import make_coarse_to_fine_solver
 
-        return make_refined_solver(model, settings, resources, backend_name)
+        return make_coarse_to_fine_solver(model, settings, resources, backend_name)
     if settings.decode == "max-rule":
         raise InputError("max-rule decoding needs a latent grammar or the search coarse-to-fine")
     solver = LargeSolver if len(model.symbols) >= LARGE else PlainSolver

@@ -1,4 +1,4 @@
-"""One try at a survivors: the passes from the unsplit level down to a tree."""
+"""One try at a batch: the passes from the unsplit level down to a tree."""
 
 from typing import NamedTuple
 

@@ -17,7 +17,7 @@ from torchcky.search.results import Answer
 from torchcky.search.settings import Settings
 
 
-class RefinedSolver:
+class CoarseToFineSolver:
     """Trees come from the pruned forest. Sums, counts and the best derivations are exact."""
 
     def __init__(
@@ -83,13 +83,13 @@ class RefinedSolver:
         )
 
 
-def make_refined_solver(
+def make_coarse_to_fine_solver(
     model: Grammar | LatentGrammar, settings: Settings, resources: Resources, backend_name: str
-) -> RefinedSolver | PlainSolver:
+) -> CoarseToFineSolver | PlainSolver:
     if isinstance(model, Grammar) or settings.search in ("auto", "coarse-to-fine"):
-        return RefinedSolver(model, settings, resources, backend_name)
+        return CoarseToFineSolver(model, settings, resources, backend_name)
     if settings.decode != "max-rule":
         return PlainSolver(flatten(model), settings, resources, backend_name)
     if settings.search == "exhaustive":
-        return RefinedSolver(model, settings, resources, backend_name, UNPRUNED)
+        return CoarseToFineSolver(model, settings, resources, backend_name, UNPRUNED)
     raise InputError(f"max-rule decoding does not work with the search {settings.search}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, step
-from torchcky.jit.records import record
+from torchcky.jit.records import record_at
 from torchcky.jit.vectors import loader, maximum, multiply_add, peek, poke, splatter, store
 from torchcky.search.coarse_to_fine.cpu.chart import SPANS, SPLITS, Chart, ChartRules
 from torchcky.search.coarse_to_fine.cpu.scaling import DEAD, exponent_of, power_of_two
@@ -82,7 +82,7 @@ def _sum_pairs(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
 
 @inline
 def children_product(rules: ChartRules, chart: Chart, rule: int) -> Floats:
-    operands = record(rules.operands, rule)
+    operands = record_at(rules.operands, rule)
     return load(chart.work, operands.left) * load(chart.work, operands.right)
 
 
@@ -117,7 +117,7 @@ def _finish_spans(rules: ChartRules, chart: Chart, width: int, first: int, scale
         total = load(lower, row + symbol * stride)
         end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.phrasal_ends, symbol)
         for rule in range(peek(unary.starts, symbol), end):
-            child = load(lower, row + record(unary.children, rule).left * stride)
+            child = load(lower, row + record_at(unary.children, rule).left * stride)
             total = multiply_add(child, peek(unary.weights, rule), total)
         store(upper, row + symbol * stride, total)
         largest = maximum(total, largest)

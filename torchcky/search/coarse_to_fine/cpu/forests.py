@@ -4,7 +4,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.jit.compiling import lean_kernel
-from torchcky.jit.records import record
+from torchcky.jit.records import record_at
 from torchcky.jit.vectors import peek, poke
 from torchcky.search.coarse_to_fine.forest import EDGE, ITEM, NO_ITEM, SAME, Forest
 
@@ -25,7 +25,7 @@ def _copy_live(
     for item in range(len(forest.items) - 1, -1, -1):
         stand_in = 0
         for edge in range(peek(offsets, item), peek(offsets, item + 1)):
-            own = record(forest.edges, edge)
+            own = record_at(forest.edges, edge)
             derived = (peek(stand_ins, own.left + 1) > 0) & (peek(stand_ins, own.right + 1) > 0)
             keep[edge] = live = keep[edge] & derived
             only = (stand_in == 0) & (own.rule == SAME)
@@ -43,7 +43,7 @@ def _copy_live(
             if not peek(numbers, item + 1):
                 continue
             poke(numbers, item + 1, item_count)
-            pruned.items[item_count] = record(forest.items, item)
+            pruned.items[item_count] = record_at(forest.items, item)
             poke(pruned.offsets, item_count, edge_count)
             item_count += 1
             begin = edge_count
@@ -51,7 +51,10 @@ def _copy_live(
                 poke(sources, edge_count, edge)
                 edge_count += keep[edge]
             for place in range(begin, edge_count):
-                old, new = record(forest.edges, peek(sources, place)), record(pruned.edges, place)
+                old, new = (
+                    record_at(forest.edges, peek(sources, place)),
+                    record_at(pruned.edges, place),
+                )
                 left = 0 if old.left == NO_ITEM else peek(stand_ins, old.left + 1)
                 right = 0 if old.right == NO_ITEM else peek(stand_ins, old.right + 1)
                 new.rule, new.left, new.right = old.rule, left, right
@@ -59,7 +62,7 @@ def _copy_live(
                 poke(numbers, right, 1)
     pruned.roots[-1], pruned.offsets[item_count], numbers[0] = item_count, edge_count, NO_ITEM
     for place in range(edge_count):
-        new = record(pruned.edges, place)
+        new = record_at(pruned.edges, place)
         new.left, new.right = peek(numbers, new.left), peek(numbers, new.right)
     return item_count, edge_count
 
@@ -90,7 +93,7 @@ def _add_up(forest: Forest, scores: Floats, totals: Floats, losses: Floats) -> N
     for item in range(len(forest.items) - 1, -1, -1):
         best, edges = -np.inf, range(forest.offsets[item], forest.offsets[item + 1])
         for edge in edges:
-            own = record(forest.edges, edge)
+            own = record_at(forest.edges, edge)
             below = totals[own.left] + totals[own.right]
             losses[edge] = below + (0 if own.rule == SAME else scores[edge])
             best = max(best, losses[edge])

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.jit.compiling import inline, step
-from torchcky.jit.records import record
+from torchcky.jit.records import record_at
 from torchcky.jit.vectors import (
     Vector,
     aligned_empty,
@@ -73,12 +73,12 @@ def _add_rule(
 ) -> None:
     parent, left, right = places
     for panel in range(peek(tiles.rule_panels, rule), peek(tiles.rule_panels, rule + 1)):
-        first, end = record(tiles.panels, panel), record(tiles.panels, panel + 1)
+        first, end = record_at(tiles.panels, panel), record_at(tiles.panels, panel + 1)
         weight, target = np.int64(first.weight), parent + first.substate
         # Two accumulators take turns, so that no tile waits for the one before it.
         one = other = load_tile(inside, _ZEROS)
         for tile in range(first.tile, end.tile):
-            pair = record(tiles.children, tile)
+            pair = record_at(tiles.children, tile)
             product = peek(inside, left + pair.left) * peek(inside, right + pair.right)
             weights = load_tile(tiles.weights, weight)
             added = maximum(weights * product, one) if best else multiply_add(weights, product, one)
@@ -103,7 +103,7 @@ def fill_inside(
     """The log of the sum over a sentence's derivations or, if `best`, of their maximum."""
     inside, place, root = scores.inside, np.int64(_RESERVED), forest.roots[sentence]
     for item in range(forest.roots[sentence + 1] - 1, root - 1, -1):
-        symbol = record(forest.items, item).symbol
+        symbol = record_at(forest.items, item).symbol
         size = peek(tiles.sizes, symbol)
         edges = range(peek(forest.offsets, item), peek(forest.offsets, item + 1))
         for offset in range(place, place + size, NARROW):
@@ -111,16 +111,16 @@ def fill_inside(
             store(scores.outside, offset, splat(inside, 0))
         largest = DEAD // 2
         for edge in edges:
-            _, _, exponent = children_of(scores, record(forest.edges, edge))
+            _, _, exponent = children_of(scores, record_at(forest.edges, edge))
             largest = max(largest, exponent)
         for edge in edges:
-            left, right, exponent = children_of(scores, record(forest.edges, edge))
-            rule, places = record(forest.edges, edge).rule, (place, left, right)
+            left, right, exponent = children_of(scores, record_at(forest.edges, edge))
+            rule, places = record_at(forest.edges, edge).rule, (place, left, right)
             factor = power_of_two(exponent - largest)
             if factor == 0:
                 continue
             if rule == WORD:
-                token = peek(words.offsets, sentence) + record(forest.items, item).first
+                token = peek(words.offsets, sentence) + record_at(forest.items, item).first
                 begin, end = peek(tiles.columns, symbol), peek(tiles.columns, symbol + 1)
                 for column in range(begin, end):
                     score = peek(words.scores, token * words.scores.shape[1] + column)

@@ -5,7 +5,7 @@ import numpy as np
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, lean_kernel
 from torchcky.jit.denormals import flush_denormals, restore_denormals
-from torchcky.jit.records import record
+from torchcky.jit.records import record_at
 from torchcky.jit.vectors import multiply_add, peek, poke, store, total, where_above
 from torchcky.search.coarse_to_fine.cpu.inside import (
     Load,
@@ -35,12 +35,12 @@ def _pass_down(
     inside, outside, (parent, left, right) = scores.inside, scores.outside, places
     posterior = np.float32(0)
     for panel in range(peek(tiles.rule_panels, rule), peek(tiles.rule_panels, rule + 1)):
-        first, end = record(tiles.panels, panel), record(tiles.panels, panel + 1)
+        first, end = record_at(tiles.panels, panel), record_at(tiles.panels, panel + 1)
         above = load_tile(outside, parent + first.substate) * factor
         weight = np.int64(first.weight)
         for tile in range(first.tile, end.tile):
             context = total(above * load_tile(tiles.weights, weight))
-            pair = record(tiles.children, tile)
+            pair = record_at(tiles.children, tile)
             one, other = left + pair.left, right + pair.right
             share, below = context * peek(inside, other), peek(inside, one)
             poke(outside, one, peek(outside, one) + share)
@@ -70,7 +70,7 @@ def find_posteriors(
         root = peek(scores.places, forest.roots[sentence] + 1)
         poke(outside, root, 1 / peek(inside, root))
         for item in range(forest.roots[sentence], forest.roots[sentence + 1]):
-            size = peek(tiles.sizes, record(forest.items, item).symbol)
+            size = peek(tiles.sizes, record_at(forest.items, item).symbol)
             place, masses = peek(scores.places, item + 1), splat(inside, 0)
             for offset in range(place, place + size, NARROW):
                 # Nothing bounds the outside score of a substate that cannot be.
@@ -80,8 +80,8 @@ def find_posteriors(
             if not total(masses) > threshold:
                 continue
             for edge in range(peek(forest.offsets, item), peek(forest.offsets, item + 1)):
-                left, right, exponent = children_of(scores, record(forest.edges, edge))
-                rule, places = record(forest.edges, edge).rule, (place, left, right)
+                left, right, exponent = children_of(scores, record_at(forest.edges, edge))
+                rule, places = record_at(forest.edges, edge).rule, (place, left, right)
                 factor = power_of_two(exponent - peek(scores.exponents, item + 1))
                 if factor == 0:
                     continue

@@ -7,7 +7,7 @@ import numpy as np
 from torchcky.grammar.arrays import Integers
 from torchcky.jit.compiling import inline, lean_kernel, step
 from torchcky.jit.denormals import flush_denormals, restore_denormals
-from torchcky.jit.records import Records, record
+from torchcky.jit.records import Records, record_at
 from torchcky.jit.vectors import lanes_above, lowest_bit, peek, poke, store
 from torchcky.search.coarse_to_fine.cpu.chart import SPANS, Chart, ChartRules
 from torchcky.search.coarse_to_fine.cpu.filling import (
@@ -33,7 +33,7 @@ def _slot(place: int, layer: int) -> int:
 @inline
 def _add_edge(forest: Forest, used: Any, rule: int, left: int, right: int) -> None:
     """As `_add_item`, it counts on past the end of the table, but writes no further."""
-    edge = record(forest.edges, min(used.edges, len(forest.edges) - 1))
+    edge = record_at(forest.edges, min(used.edges, len(forest.edges) - 1))
     edge.rule, edge.left, edge.right = rule, left, right
     used.edges += 1
 
@@ -41,7 +41,7 @@ def _add_edge(forest: Forest, used: Any, rule: int, left: int, right: int) -> No
 @inline
 def _add_item(forest: Forest, used: Any, first: int, width: int, symbol: int, layer: int) -> int:
     number = min(used.items, len(forest.items) - 1)
-    item = record(forest.items, number)
+    item = record_at(forest.items, number)
     item.first, item.width, item.symbol, item.layer = first, width, symbol, layer
     poke(forest.offsets, number, used.edges)
     used.items += 1
@@ -79,7 +79,7 @@ def _expand_upper(
             for rule in range(begin - 1, end):
                 number, child, weight = SAME, symbol, np.float32(1)
                 if rule >= begin:
-                    number, child = peek(unary.numbers, rule), record(unary.children, rule).left
+                    number, child = peek(unary.numbers, rule), record_at(unary.children, rule).left
                     weight = peek(unary.weights, rule)
                 below = row + child * stride + lane
                 share = ratio * weight * peek(chart.lower, below)
@@ -103,7 +103,7 @@ def _add_splits(
     threshold: np.float32,
 ) -> None:
     binary, upper, mass = rules.binary, chart.upper, chart.mass
-    left, right = record(binary.children, rule).left, record(binary.children, rule).right
+    left, right = record_at(binary.children, rule).left, record_at(binary.children, rule).right
     number, ratio = peek(binary.numbers, rule), ratio * peek(binary.weights, rule)
     begin = 1 if rules.phrasal[right] else width - 1
     for split in range(begin, width if rules.phrasal[left] else 2):
@@ -206,7 +206,7 @@ def seed_forest(
                 if _expand_upper(rules, chart, forest, used, width, first, floor):
                     _expand_lower(rules, chart, forest, used, width, first, floor)
             for item in range(before, min(used.items, len(forest.items))):
-                cost += peek(substates, record(forest.items, item).symbol)
+                cost += peek(substates, record_at(forest.items, item).symbol)
             width -= 1
             too_many = used.items - items > room.items or used.edges - edges > room.edges
             if too_many or cost > room.substates:
@@ -216,7 +216,7 @@ def seed_forest(
                 chart.mass[root], width, cost = 1, length, 0
         # Edges came before their children were items, and hold slots of `numbers` until now.
         for number in range(edges, used.edges):
-            edge = record(forest.edges, number)
+            edge = record_at(forest.edges, number)
             edge.left = NO_ITEM if edge.left == NO_ITEM else peek(chart.numbers, edge.left)
             edge.right = NO_ITEM if edge.right == NO_ITEM else peek(chart.numbers, edge.right)
     forest.roots[-1] = used.items

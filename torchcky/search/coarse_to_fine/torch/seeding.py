@@ -30,7 +30,6 @@ from torchcky.search.coarse_to_fine.forest import (
     Words,
 )
 
-"""A sentence whose forest has more gets a higher threshold."""
 _SCORES_PER_CANDIDATE = 16
 
 

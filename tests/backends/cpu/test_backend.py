@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.backends.suite import BackendSuite
+from tests.backends.suite import BackendSuite, catalan, chain_grammar
 from tests.support.grammars import WORDS, random_grammar, random_sentences
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.cpu.cky.wide_spans import NARROWEST
@@ -56,4 +56,7 @@ def test_cells_wide_enough_to_be_filled_in_blocks(count):
     chart = ours.chart(batch, "viterbi")
     assert np.isfinite(chart[0, 0, -1]).any()
     np.testing.assert_allclose(chart, theirs.chart(batch, "viterbi"), atol=1e-3)
-    assert ours.residues(batch, 524287).tolist() == theirs.residues(batch, 524287).tolist()
+    chain = chain_grammar([1, 1, 1], [1, 1])
+    batch = Batch(*chain.lexicon.encode([["ko"] * length for length in lengths]))
+    residues = NumbaBackend(chain, Resources()).residues(batch, 524287)
+    assert residues.tolist() == [catalan(length - 1) % 524287 for length in lengths]

@@ -20,7 +20,6 @@ from torchcky.backends.device.transfer import placement_for
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.backends.torch.backend import TorchBackend
 from torchcky.backends.torch.recurrences import fill
-from torchcky.backends.torch.semirings import Inside, Viterbi
 from torchcky.formats.loading import load_model
 
 pytest.importorskip("triton")
@@ -88,7 +87,7 @@ def test_offsets_reach_beyond_31_bits(triton_device, tall_tiles, semiring):
         build_tables(grammar, semiring, False),
         placement_for(Resources(triton_device)),
     )
-    steps = TritonSteps(tables, Viterbi() if semiring == "viterbi" else Inside(), placement)
+    steps = TritonSteps(tables, semiring, placement)
     batch, _ = make_batch(grammar, 0, [3], "plain")
     tag_scores = placement.scores(np.random.default_rng(0).normal(size=(len(tables.tag_rows), 3)))
     far = 2**31 // (tables.row_count - 2) + 1

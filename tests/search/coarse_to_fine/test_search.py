@@ -55,7 +55,7 @@ def test_each_threshold_drops_items(name):
     for threshold in (0.0, 3e-3, 2e-2):
         schedule = replace(Schedule(0.0, 0.0, 0.0, loosening=1), **{name: threshold})
         search = CoarseToFine(model, Settings(), Resources(), "numba", schedule)
-        (outcome,) = search.outcomes(sentences)
+        (outcome,) = search.outcomes(requests_of(sentences))
         assert outcome.status == "ok"
         kept.append(outcome.derivation.edges)
     assert kept[0] > kept[1] > kept[2]
@@ -64,7 +64,7 @@ def test_each_threshold_drops_items(name):
 def seeded_rules(model, sentence, threshold):
     hierarchy = latent_hierarchy(model, ())
     scorer = Scorer(hierarchy, scaled=True)
-    words, _ = scorer.score(scorer.encode([sentence], None), 0, 0)
+    words, _ = scorer.score(scorer.encode(requests_of([sentence])), 0, 0)
     forest = NumbaBlocks(hierarchy, Resources()).seed(words, threshold)
     parents = forest.items.repeat(np.diff(forest.offsets))
     return {

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.device.inputs import ChartInputs, DeviceLexicon, is_labelled, load_inputs
 from torchcky.backends.device.scheduling import (
     Finish,
@@ -25,7 +26,6 @@ from torchcky.backends.device.transfer import Download, placement_for
 from torchcky.backends.device.trees import expand_trees
 from torchcky.backends.protocol import Batch, Derivation, Expectations, Resources
 from torchcky.backends.torch.recurrences import NodeCounter, count_expected, fill, root_scores
-from torchcky.backends.torch.semirings import Arithmetic, Inside, Residues, Viterbi
 from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.cycles import Semiring
@@ -33,8 +33,6 @@ from torchcky.grammar.grammar import Grammar
 
 _Job = Callable[[Steps, ChartInputs, int], Finish | None]
 """Queues the work on one part of a batch, with so many scores to spare for buffers."""
-_Kind = Semiring | int
-"""A semiring, or the modulus to count by."""
 _Extra = Literal["nothing", "trees", "outside"]
 
 _INDICES_PER_CELL = 16
@@ -50,7 +48,7 @@ class TorchBackend:
         self.grammar, self.resources = grammar, resources or Resources()
         self._placement = placement_for(self.resources)
         self._tables: dict[tuple[Semiring, bool], Tables] = {}
-        self._steps: dict[tuple[_Kind, bool], Steps] = {}
+        self._steps: dict[tuple[Semiring, bool], Steps] = {}
 
     def viterbi(self, batch: Batch) -> list[Derivation]:
         found: dict[int, Derivation] = {}
@@ -74,12 +72,18 @@ class TorchBackend:
         return [found[sentence] for sentence in range(len(batch.lengths))]
 
     def inside(self, batch: Batch) -> Tensor:
-        return self._sum(batch, "inside", self._placement.full([len(batch.lengths)], 0.0))
+        totals = self._placement.full([len(batch.lengths)], 0.0)
+
+        def job(steps: Steps, inputs: ChartInputs, work: int) -> None:
+            chart = fill(steps, inputs, work)
+            _store(totals, root_scores(steps, chart, inputs.spans), inputs.spans)
+
+        self._run(batch, "inside", job, "nothing")
+        return totals
 
     def residues(self, batch: Batch, modulus: int) -> Integers:
         # Not every device multiplies 64-bit integers.
-        totals = torch.zeros(len(batch.lengths), dtype=torch.int64, device="cpu")
-        return self._on_cpu._sum(batch, modulus, totals).numpy()
+        return self._numba.residues(batch, modulus)
 
     def chart(self, batch: Batch, semiring: Semiring) -> Tensor:
         count, size = batch.entries.shape[:2]
@@ -127,45 +131,35 @@ class TorchBackend:
         self._run(batch, "inside", job, "outside")
         return result
 
-    def _sum(self, batch: Batch, kind: _Kind, totals: Tensor) -> Tensor:
-        def job(steps: Steps, inputs: ChartInputs, work: int) -> None:
-            _store(
-                totals, root_scores(steps, fill(steps, inputs, work), inputs.spans), inputs.spans
-            )
-
-        self._run(batch, kind, job, "nothing")
-        return totals
-
-    def _run(self, batch: Batch, kind: _Kind, job: _Job, extra: _Extra) -> None:
-        if kind != "viterbi":
+    def _run(self, batch: Batch, semiring: Semiring, job: _Job, extra: _Extra) -> None:
+        if semiring != "viterbi":
             batch = replace(batch, threshold=None)
         device, itemsize = self._placement.device, self._placement.dtype.itemsize
         budget = memory_budget(device, self.resources.max_memory) // itemsize
-        costs = self._costs(batch, self._tables_for(kind, batch), extra)
+        costs = self._costs(batch, self._tables_for(semiring, batch), extra)
         parts = plan_parts(batch.lengths, costs, budget - work_within(budget), device)
 
         with working_on(device, self.resources.threads):
             run_parts(
                 parts,
-                lambda members: self._start(batch, members, kind, job, budget),
-                lambda members: self._on_cpu._start(batch, members, kind, job, budget),
+                lambda members: self._start(batch, members, semiring, job, budget),
+                lambda members: self._on_cpu._start(batch, members, semiring, job, budget),
             )
 
     def _start(
-        self, batch: Batch, members: Integers, kind: _Kind, job: _Job, budget: int
+        self, batch: Batch, members: Integers, semiring: Semiring, job: _Job, budget: int
     ) -> Finish | None:
-        key = kind, is_labelled(batch)
+        key = semiring, is_labelled(batch)
         if key not in self._steps:
-            tables = self._tables_for(kind, batch)
-            self._steps[key] = self._steps_type(tables, _arithmetic(kind), self._placement)
+            tables = self._tables_for(semiring, batch)
+            self._steps[key] = self._steps_type(tables, semiring, self._placement)
         steps = self._steps[key]
         spans = Spans(batch.entries, batch.lengths, members, self._placement)
         work = work_within(budget)
         return job(steps, load_inputs(batch, spans, steps.tables, self._lexicon), work)
 
-    def _tables_for(self, kind: _Kind, batch: Batch) -> Tables:
-        # Counting needs each chain by itself, where the closure has only their total.
-        key = (kind, is_labelled(batch)) if isinstance(kind, str) else ("viterbi", True)
+    def _tables_for(self, semiring: Semiring, batch: Batch) -> Tables:
+        key = semiring, is_labelled(batch)
         if key not in self._tables:
             self._tables[key] = build_tables(self.grammar, *key)
         return self._tables[key]
@@ -198,11 +192,9 @@ class TorchBackend:
         backend._tables = self._tables
         return backend
 
-
-def _arithmetic(kind: _Kind) -> Arithmetic:
-    if isinstance(kind, str):
-        return Viterbi() if kind == "viterbi" else Inside()
-    return Residues(kind)
+    @cached_property
+    def _numba(self) -> NumbaBackend:
+        return NumbaBackend(self.grammar, replace(self.resources, device="cpu"))
 
 
 def _store(result: Tensor, values: Tensor, spans: Spans, *places: Tensor) -> None:

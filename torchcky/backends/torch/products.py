@@ -1,5 +1,6 @@
 """Products of a table of weights and a stack of spans, sparse and dense."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from torchcky.backends.device.matrix import DenseBlock, Matrix
 from torchcky.backends.device.transfer import Placement
-from torchcky.backends.torch.semirings import Arithmetic, finite
+from torchcky.backends.torch.semirings import finite, log_sum
+from torchcky.grammar.cycles import Semiring
 
 CACHED_SCORES = 1 << 17
 
@@ -35,9 +37,9 @@ class SparseProduct:
     A scatter would take fewer calls, but on a GPU it adds in no fixed order.
     """
 
-    def __init__(self, matrix: Matrix, semiring: Arithmetic, placement: Placement) -> None:
+    def __init__(self, matrix: Matrix, semiring: Semiring, placement: Placement) -> None:
         sizes = matrix.sizes
-        self._semiring, self._row_count = semiring, len(sizes)
+        self._sum, self._row_count = partial(log_sum, semiring=semiring), len(sizes)
         self._buckets = []
         magnitudes = np.where(sizes > 0, np.frexp(sizes - 1)[1], -1)
         for magnitude in np.unique(magnitudes[sizes > 0]):
@@ -47,17 +49,17 @@ class SparseProduct:
             entries = matrix.offsets[rows, None] + slots * present
             weights = np.where(present, matrix.weights[entries], -np.inf)[..., None]
             indices = placement.indices(rows), placement.indices(matrix.columns[entries])
-            self._buckets.append(_Bucket(*indices, semiring.lift(placement.scores(weights))))
+            self._buckets.append(_Bucket(*indices, placement.scores(weights)))
 
     def __call__(self, values: Tensor) -> Tensor:
         """[row, span] from [column, span]."""
-        semiring, span_count = self._semiring, values.shape[1]
-        result = values.new_full((self._row_count, span_count), semiring.zero)
+        span_count = values.shape[1]
+        result = values.new_full((self._row_count, span_count), -np.inf)
         for rows, columns, weights in self._buckets:
             for slab in slabs(len(rows), columns.shape[1] * span_count, values.device):
                 terms = values.index_select(0, columns[slab].flatten())
-                terms = semiring.times(terms.view(*columns[slab].shape, -1), weights[slab])
-                sums = reduce(terms, "row entry span -> row span", semiring.sum)
+                terms = terms.view(*columns[slab].shape, -1).add_(weights[slab])
+                sums = reduce(terms, "row entry span -> row span", self._sum)
                 result.index_copy_(0, rows[slab], sums)
         return result
 

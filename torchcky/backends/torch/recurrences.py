@@ -33,14 +33,8 @@ class Counts(NamedTuple):
 
 def fill(steps: Steps, inputs: ChartInputs, work: int, edges: Tensor | None = None) -> Tensor:
     """The chart, with at most `work` scores in buffers. Items are counted into `edges` [token]."""
-    spans, semiring, (first_layer, *later_layers) = (
-        inputs.spans,
-        steps.semiring,
-        steps.tables.layers,
-    )
-    tag_scores, span_scores = semiring.lift(inputs.tag_scores), inputs.span_scores
-    if span_scores is not None:
-        span_scores = SpanScores(semiring.lift(span_scores.scores), span_scores.row_labels)
+    spans, tag_scores, span_scores = inputs.spans, inputs.tag_scores, inputs.span_scores
+    first_layer, *later_layers = steps.tables.layers
     chart = tag_scores.new_empty((steps.tables.row_count, spans.cell_count))
     for window in windows_of(steps, spans, range(1, spans.longest + 1), work):
         scores, first_added = chart[:, window.cells], _part_of(span_scores, first_layer, window)
@@ -68,10 +62,10 @@ def _apply_rules(
 ) -> None:
     steps.multiply(steps.sparse_rules, pairs, parents, span_scores)
     for block in steps.dense_rules:
-        added = (
-            0.0 if span_scores is None else span_scores.scores[span_scores.row_labels[block.rows]]
-        )
-        parents[block.rows] = block(pairs) + added
+        sums = block(pairs)
+        if span_scores is not None:
+            sums += span_scores.scores[span_scores.row_labels[block.rows]]
+        parents[block.rows] = sums
 
 
 class NodeCounter:
@@ -101,12 +95,8 @@ def count_expected(
 
     An outside score includes the item's own span score, and is divided by the sentence's total.
     """
-    spans, tables, span_scores, full = (
-        inputs.spans,
-        steps.tables,
-        inputs.span_scores,
-        steps.placement.full,
-    )
+    spans, span_scores = inputs.spans, inputs.span_scores
+    tables, full = steps.tables, steps.placement.full
     outside = torch.full_like(chart, -math.inf)
     totals = root_scores(steps, chart, spans)
     outside[tables.start_row][spans.roots] = torch.where(totals > -math.inf, -totals, totals)
@@ -139,8 +129,6 @@ def windows_of(steps: Steps, spans: Spans, widths: Iterable[int], work: int) -> 
 
 
 def _part_of(span_scores: SpanScores | None, rows: slice, window: Window) -> SpanScores | None:
-    return (
-        None
-        if span_scores is None
-        else SpanScores(span_scores.scores[:, window.cells], span_scores.row_labels[rows])
-    )
+    if span_scores is None:
+        return None
+    return SpanScores(span_scores.scores[:, window.cells], span_scores.row_labels[rows])

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from einops import reduce
 from torch import Tensor
 
 from torchcky.backends.device.inputs import Bounds, SpanScores
@@ -16,9 +15,10 @@ from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.device.tables import Tables
 from torchcky.backends.device.transfer import Placement
 from torchcky.backends.torch.products import DenseProduct, SparseProduct, slabs
-from torchcky.backends.torch.semirings import Arithmetic, Inside
+from torchcky.backends.torch.semirings import log_sum
 from torchcky.backends.torch.tracing import Tracer
 from torchcky.grammar.arrays import Integers
+from torchcky.grammar.cycles import Semiring
 
 Product = Any
 """A `Matrix` on the device, in the form that `Steps.prepare` gave it."""
@@ -36,7 +36,7 @@ class _Side:
     """The left children of a group of pairs, whose cells are `consecutive`, or the right ones."""
 
     def __init__(
-        self, rows: Integers, consecutive: bool, semiring: Arithmetic, placement: Placement
+        self, rows: Integers, consecutive: bool, semiring: Semiring, placement: Placement
     ) -> None:
         self._consecutive, self._semiring, self._placement = consecutive, semiring, placement
         self._distinct, self._places = np.unique(rows, return_inverse=True)
@@ -69,10 +69,10 @@ class _Side:
 class Steps:
     """A grammar's tables on a device, in one semiring, and what can be done with them."""
 
-    def __init__(self, tables: Tables, semiring: Arithmetic, placement: Placement) -> None:
+    def __init__(self, tables: Tables, semiring: Semiring, placement: Placement) -> None:
         self.tables, self.semiring, self.placement = tables, semiring, placement
         self.symbol_rows, self.tag_rows = placement.together([tables.symbol_rows, tables.tag_rows])
-        summing = isinstance(semiring, Inside)
+        summing = semiring == "inside"
         sparse, blocks = split_dense(tables.rules) if summing else (tables.rules, [])
         self.words, self.sparse_rules = self.prepare(tables.words), self.prepare(sparse)
         self.dense_rules = [DenseProduct(block, placement) for block in blocks]
@@ -123,10 +123,7 @@ class Steps:
             left_cells, right_cells = spans.children(window, splits)
             lefts, rights = left.reader(chart, left_cells), right.reader(chart, right_cells)
             for slab in slabs(len(pairs[group]), left_cells.numel(), chart.device):
-                terms = self.semiring.times(lefts(slab), rights(slab))
-                pairs[group][slab] = reduce(
-                    terms, "pair split span -> pair span", self.semiring.sum
-                )
+                pairs[group][slab] = log_sum(lefts(slab).add_(rights(slab)), (1,), self.semiring)
         return pairs
 
     def multiply(
@@ -142,7 +139,7 @@ class Steps:
         if accumulate:
             result = torch.logaddexp(result, target)
         if span_scores is not None:
-            result = self.semiring.times(result, span_scores.scores[span_scores.row_labels])
+            result += span_scores.scores[span_scores.row_labels]
         target.copy_(result)
 
     def prune(self, chart: Tensor, spans: Spans, window: Window, bounds: Bounds) -> None:

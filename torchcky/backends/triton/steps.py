@@ -13,7 +13,6 @@ from torchcky.backends.device.matrix import Matrix
 from torchcky.backends.device.spans import Spans, Window
 from torchcky.backends.device.tables import Tables
 from torchcky.backends.device.trees import LINKS
-from torchcky.backends.torch.semirings import Inside
 from torchcky.backends.torch.steps import DeviceUses, Product, Steps
 from torchcky.backends.triton import fill_kernels, outside_kernels, trace_kernel
 from torchcky.backends.triton.launching import blocks, launch
@@ -178,7 +177,7 @@ class TritonSteps(Steps):
 
     @property
     def _summing(self) -> bool:
-        return isinstance(self.semiring, Inside)
+        return self.semiring == "inside"
 
     def _grid(self, row_count: int, tile_rows: int, span_count: int) -> tuple[int, int]:
         return blocks(row_count, tile_rows), blocks(span_count, self.tiles.spans)

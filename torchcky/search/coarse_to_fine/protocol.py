@@ -31,16 +31,7 @@ class BlockBackend(Protocol):
         """At most how many bytes a batch takes, given its longest sentence."""
 
     def seed(self, words: Words, threshold: float) -> Forest:
-        """Fills the inside chart of level 0, and then hands posterior mass down from the root.
-
-        The root, in layer 1, has mass 1. An item with a mass over `threshold` joins the forest and
-        shares its mass among its edges in proportion to their inside scores. The edges whose share
-        is over `threshold` join too, and add their share to the mass of each child. Binary rules
-        take their children from layer 1. Items may be left without edges: the search removes them.
-
-        A backend may raise a threshold above 0 for a sentence whose forest would not fit its
-        footprint.
-        """
+        """The first forest, from the chart of level 0: see `cpu.seeding.seed_forest`."""
 
     def posteriors(
         self, forest: Forest, level: int, words: Words, threshold: float

@@ -25,7 +25,7 @@ from torchcky.search.coarse_to_fine.cpu.scaling import DEAD, exponent_of, power_
 from torchcky.search.coarse_to_fine.cpu.tiles import NARROW, WIDE, Tiles
 from torchcky.search.coarse_to_fine.forest import SAME, WORD, Forest, Words
 
-Load = Callable[[Floats, int], Vector]
+Load = Callable[[Floats, int | np.int64], Vector]
 load, load_wide, splat = loader(NARROW), loader(WIDE), splatter(NARROW)
 
 # Scores begin with the 1 of `NO_ITEM`, and then a wide vector of zeros.

@@ -45,7 +45,7 @@ def _add_item(forest: Forest, used: Any, first: int, width: int, symbol: int, la
     item.first, item.width, item.symbol, item.layer = first, width, symbol, layer
     poke(forest.offsets, number, used.edges)
     used.items += 1
-    return number  # type: ignore[no-any-return]
+    return number
 
 
 @step

@@ -12,7 +12,6 @@ import torch
 from torchcky.backends.device.scheduling import memory_budget, run_parts, work_within, working_on
 from torchcky.backends.device.transfer import Download, placement_for
 from torchcky.backends.protocol import Resources
-from torchcky.backends.torch.semirings import Inside
 from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
@@ -25,10 +24,7 @@ from torchcky.search.coarse_to_fine.forest import (
 )
 from torchcky.search.coarse_to_fine.torch.blocks import Blocks, ScorePlaces
 from torchcky.search.coarse_to_fine.torch.forests import join_forests, some_forests, some_words
-from torchcky.search.coarse_to_fine.torch.seeding import (
-    Seeder,
-    unsplit_tables,
-)
+from torchcky.search.coarse_to_fine.torch.seeding import Seeder, unsplit_tables
 from torchcky.search.coarse_to_fine.torch.summing import Summer, Weighing
 
 _Result = TypeVar("_Result")
@@ -156,7 +152,7 @@ class TorchBlocks:
 
     @cached_property
     def _seeder(self) -> Seeder:
-        return Seeder(self._steps_type(unsplit_tables(self._hierarchy), Inside(), self._placement))
+        return Seeder(self._steps_type(unsplit_tables(self._hierarchy), "inside", self._placement))
 
     @cached_property
     def _on_cpu(self) -> "TorchBlocks":

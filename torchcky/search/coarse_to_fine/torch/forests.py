@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchcky.grammar.arrays import Integers, offsets_of
+from torchcky.jit.records import Records
 from torchcky.search.coarse_to_fine.forest import NO_ITEM, Forest, Words
 
 
@@ -36,7 +37,7 @@ def _joined_offsets(parts: list[Integers]) -> Integers:
     return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts])).astype(np.int32)
 
 
-def _renumbered(edges: Integers, shift: int) -> Integers:
+def _renumbered(edges: Records, shift: int) -> Records:
     if shift:
         edges = edges.copy()
         for side in (edges["left"], edges["right"]):

@@ -1,5 +1,7 @@
 """The block protocol with kernels for the unsplit chart and for the sums over blocks."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchcky.backends.triton.launching import launch
@@ -16,7 +18,7 @@ class TritonSummer(Summer):
     def add(self, scores: Tensor, targets: slice, weighing: Weighing | None, store: bool) -> None:
         launch(
             block_kernels.add_terms, (targets.stop - targets.start,),
-            scores=scores, first_target=targets.start, **self._sums._asdict(), **self._entries(),
+            scores=scores, first_target=targets.start, **self._sums._asdict(), **self._tables(),
             **(weighing or Weighing(scores, 0.0, scores))._asdict(),
             weighing=int(weighing is not None), storing=int(store), **_TILES,
         )  # fmt: skip
@@ -26,11 +28,11 @@ class TritonSummer(Summer):
         del sums["partners"], sums["sources"]
         launch(
             block_kernels.maximise_terms, (targets.stop - targets.start,),
-            scores=scores, first_target=targets.start, **sums, **self._entries(),
+            scores=scores, first_target=targets.start, **sums, **self._tables(),
             best_terms=choices[0], best_entries=choices[1], **_TILES,
         )  # fmt: skip
 
-    def _entries(self) -> dict[str, Tensor]:
+    def _tables(self) -> dict[str, Any]:
         blocks = self._blocks
         _, ones, others = blocks.parts
         return {

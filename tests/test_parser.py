@@ -244,7 +244,7 @@ def test_a_product_trains_and_saves_its_first_member(tmp_path):
     model = random_latent(0, members=2)
     parser, sentences = Parser(model), [list(model.members[0].lexicon.words[:3])]
     assert next(parser.parse(sentences)).status == "ok"
-    assert "grammar" not in vars(parser._trainable), "parse flattened the model"
+    assert "grammar" not in vars(parser._scorer._trainable), "parse flattened the model"
     distribution, flat = parser(sentences), flatten(model)
     tags = flat.lexicon.scores(flat.lexicon.encode(sentences)[0])[0]
     expected = reference_chart(flat, tags, "inside")[0, -1, flat.start]
@@ -262,7 +262,7 @@ def test_a_product_trains_and_saves_its_first_member(tmp_path):
         *(next(each.parse(sentences)).logprob for each in (loaded, parser)), atol=1e-4, rtol=0
     )
     assert np.array_equal(
-        loaded._trainable.model.members[1].binary_blocks, model.members[1].binary_blocks
+        loaded._scorer._trainable.model.members[1].binary_blocks, model.members[1].binary_blocks
     )
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchcky.distributions.base import TreeDistribution
-    from torchcky.distributions.pcfg.dense import DensePCFG
-    from torchcky.distributions.pcfg.low_rank import LowRankPCFG
+    from torchcky.distributions.pcfg.dense.distribution import DensePCFG
+    from torchcky.distributions.pcfg.low_rank.distribution import LowRankPCFG
     from torchcky.distributions.span_crf.distribution import SpanCRF
     from torchcky.errors import InputError
     from torchcky.parser import Parser
@@ -33,9 +33,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "DensePCFG": "distributions.pcfg.dense",
+    "DensePCFG": "distributions.pcfg.dense.distribution",
     "InputError": "errors",
-    "LowRankPCFG": "distributions.pcfg.low_rank",
+    "LowRankPCFG": "distributions.pcfg.low_rank.distribution",
     "Parse": "search.results",
     "Parser": "parser",
     "SpanCRF": "distributions.span_crf.distribution",

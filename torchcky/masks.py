@@ -16,6 +16,7 @@ from torch import Tensor
 from torchcky.distributions.brackets import Bracket, close_crossing
 from torchcky.grammar.arrays import Booleans
 from torchcky.parser import Parser
+from torchcky.search.given_tags import TagSet
 
 __all__ = ["combine", "forbidden_brackets", "given_tags", "required_brackets"]
 
@@ -36,9 +37,8 @@ def required_brackets(
         close_crossing(allowed[row], (first, last))
     if parser is None:
         return torch.from_numpy(allowed)
-    rules = parser._rules
-    joins = np.isin(np.arange(rules.symbol_count), rules.grammar.binary[:, 0])
-    stand_ins = chosen[..., None] & joins & (rules.symbol_labels < 0)
+    inventory = parser._scorer.inventory
+    stand_ins = chosen[..., None] & inventory.branching & (inventory.symbol_labels < 0)
     return torch.from_numpy(allowed[..., None] & ~stand_ins)
 
 
@@ -54,10 +54,10 @@ def forbidden_brackets(
     chosen = _mark(lengths, brackets)
     if parser is None:
         return torch.from_numpy(~chosen)
-    rules = parser._rules
-    mask = ~(chosen[..., None] & (rules.symbol_labels >= 0))
+    inventory = parser._scorer.inventory
+    mask = ~(chosen[..., None] & (inventory.symbol_labels >= 0))
     words = np.arange(mask.shape[1])[:, None]
-    mask[:, words, words, rules.grammar.lexicon.tags] = True
+    mask[:, words, words, inventory.preterminals] = True
     return torch.from_numpy(mask)
 
 
@@ -68,20 +68,20 @@ def given_tags(tags: Sequence[Sequence[str | None]], labels: Parser | Sequence[s
     last, label]. A tag that is not among them is ignored with a warning.
     """
     if isinstance(labels, Parser):
-        rules, count = labels._rules, len(labels.symbols)
-        names = np.array([rules.tags[name] for name in rules.tag_names])
-        columns = rules.grammar.lexicon.tags
+        inventory, count = labels._scorer.inventory, len(labels.symbols)
+        known = TagSet([inventory.tags[tag] for tag in inventory.preterminal_tags])
+        columns = inventory.preterminals
     else:
-        names, count, columns = np.array(labels), len(labels), np.arange(len(labels))
+        known, count, columns = TagSet(labels), len(labels), np.arange(len(labels))
     if any(isinstance(sentence, str) for sentence in tags):
         raise ValueError("tags must be [sentence, position], each a tag or None")
     size = max(map(len, tags), default=0)
     mask = np.ones((len(tags), size, size, count), bool)
     for row, sentence in enumerate(tags):
+        words = np.arange(len(sentence))[:, None]
+        mask[row, words, words, columns] = known.allowed(known.number(sentence))
         for position, tag in enumerate(sentence):
-            if tag is not None and tag in names:
-                mask[row, position, position, columns] = names == tag
-            elif tag is not None:
+            if tag is not None and tag not in known.labels:
                 warnings.warn(
                     f"tags[{row}][{position}]: the unknown tag {tag!r} is ignored", stacklevel=2
                 )

@@ -61,6 +61,11 @@ def working_type(*tensors: Tensor | None) -> torch.dtype:
     return torch.float64 if double else torch.float32
 
 
+def device_name(device: str | torch.device) -> str:
+    """Tensors say that they are on "mps:0", and only CUDA devices go by number here."""
+    return {"cpu:0": "cpu", "mps:0": "mps"}.get(str(device), str(device))
+
+
 def check_device(device: torch.device, **tensors: Tensor | None) -> None:
     for name, tensor in tensors.items():
         if tensor is not None and tensor.device != device:

@@ -1,7 +1,13 @@
-"""The one interface of every distribution over trees."""
+"""The one interface of every distribution over trees.
+
+A kind of distribution supplies its `Scores` and their `Recurrence`, which give the log partition,
+marginals and entropy; `_hypergraphs`, which give best and random trees; and `_tree_weights`, which
+gives `log_prob`. The other private methods have defaults that suit binary trees.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from math import inf
 from typing import Any, TypeVar, overload
 
@@ -12,9 +18,10 @@ from torch import Tensor
 from torchcky.distributions import gradients
 from torchcky.distributions.arguments import check_count
 from torchcky.distributions.bracketings import best_bracketings
-from torchcky.distributions.gradients import Inputs, Recurrence, eager
-from torchcky.distributions.log_space import finite_or_zero, safe_log, widen, widest
+from torchcky.distributions.gradients import eager
+from torchcky.distributions.log_space import expected_score, finite_or_zero, safe_log, widen, widest
 from torchcky.distributions.nodes import Node, nodes_of
+from torchcky.distributions.recurrence import Counts, Recurrence, Scores
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.cycles import Semiring
 from torchcky.search.hypergraph import Hypergraph, best_derivations, random_derivations
@@ -40,15 +47,16 @@ class TreeDistribution(ABC):
     def __init__(
         self,
         recurrence: Recurrence,
-        inputs: Inputs,
+        scores: Scores,
         lengths: Tensor,
         labels: tuple[str, ...],
         words: Sequence[Sequence[str]],
+        shape: tuple[int, ...],
         dtype: torch.dtype,
     ) -> None:
-        """The first of `inputs` is the span scores, whose expected counts are the marginals."""
-        self._recurrence, self._inputs, self._words, self._dtype = recurrence, inputs, words, dtype
-        self.lengths, self.labels = lengths, labels
+        """`shape` is that of the marginals, and `dtype` that of all results."""
+        self._recurrence, self._scores, self._words = recurrence, scores, words
+        self.lengths, self.labels, self._shape, self._dtype = lengths, labels, shape, dtype
         self._results: dict[tuple[str, bool], Any] = {}
 
     @property
@@ -85,9 +93,9 @@ class TreeDistribution(ABC):
     @eager
     def entropy(self) -> Tensor:
         """[sentence], in nats; differentiable."""
-        inputs = [None if tensor is None else widen(tensor) for tensor in self._inputs]
-        total = gradients.log_partition(self._recurrence, inputs)
-        return (finite_or_zero(total) - self._expected_score(inputs)).to(self._dtype)
+        scores = self._scores.map(widen)
+        total = gradients.log_partition(self._recurrence, scores)
+        return (finite_or_zero(total) - self._expected_score(scores)).to(self._dtype)
 
     @eager
     def topk(self, k: int) -> list[list[Tree]]:
@@ -122,7 +130,7 @@ class TreeDistribution(ABC):
 
         None, and the end of a list that is shorter than others, give -inf.
         """
-        return self._normalise(self._tree_scores(trees))
+        return self._normalise(self._weigh_trees(trees))
 
     @eager
     def to_chart(self, trees: Sequence[Tree | None]) -> Tensor:
@@ -130,7 +138,7 @@ class TreeDistribution(ABC):
         lists, nested = self._read_trees(trees)
         if nested:
             raise ValueError("trees must be [sentence]: one tree, or None, for each sentence")
-        chart = torch.zeros(self._chart_shape(), dtype=self._dtype, device="cpu")
+        chart = torch.zeros(self._shape, dtype=self._dtype, device="cpu")
         counts = chart.view(*chart.shape[:3], -1).numpy()
         for row, (nodes,) in enumerate(lists):
             for node in nodes:
@@ -139,19 +147,11 @@ class TreeDistribution(ABC):
         return chart.to(self.lengths.device)
 
     @abstractmethod
-    def _chart_shape(self) -> tuple[int, ...]:
-        """The shape of `marginals`."""
-
-    @abstractmethod
     def _hypergraphs(self, semiring: Semiring) -> Iterable[Hypergraph]:
-        """A filled chart for each sentence."""
+        """A filled chart for each sentence. Its symbols index `_symbol_labels`."""
 
     @abstractmethod
-    def _expected_score(self, inputs: Inputs) -> Tensor:
-        """[sentence]: the mean log weight of a derivation under some widened inputs."""
-
-    @abstractmethod
-    def _score(self, rows: list[int], trees: list[list[Node]]) -> Tensor:
+    def _tree_weights(self, rows: list[int], trees: list[list[Node]]) -> Tensor:
         """[tree], in the widest float: the log weight of each tree, of the sentence in `rows`."""
 
     def _once(self, compute: Callable[[], Value]) -> Value:
@@ -161,15 +161,24 @@ class TreeDistribution(ABC):
             self._results[key] = compute()
         return self._results[key]
 
-    def _counts(self, inputs: Inputs, *places: int) -> list[Tensor]:
+    def _counts(self, scores: Scores, *wanted: str) -> Counts:
+        """For each sentence by itself, even where the scores are shared."""
         ones = torch.ones_like(self.lengths, dtype=widest(self.lengths.device))
-        return gradients.expected_counts(self._recurrence, inputs, places, ones)
+        own = {name: tensor for name, tensor in scores.named().items() if name in wanted}
+        own = {name: tensor.expand(len(ones), *tensor.shape[1:]) for name, tensor in own.items()}
+        return gradients.expected_counts(self._recurrence, replace(scores, **own), ones, wanted)
+
+    def _expected_score(self, scores: Any) -> Tensor:
+        """[sentence]: the mean log weight of a derivation under this kind's widened scores."""
+        named = scores.named()
+        counts = self._counts(scores, *named)
+        return torch.stack([expected_score(counts[name], named[name]) for name in named]).sum(0)
 
     def _log_partition(self) -> Tensor:
-        return gradients.log_partition(self._recurrence, self._inputs)
+        return gradients.log_partition(self._recurrence, self._scores)
 
     def _marginals(self) -> Tensor:
-        return self._counts(self._inputs, 0)[0].reshape(self._chart_shape())
+        return self._counts(self._scores, "spans")["spans"].reshape(self._shape)
 
     def _k_best(self, k: int) -> Iterable[Iterable[Integers]]:
         return (best_derivations(graph, k) for graph in self._hypergraphs("viterbi"))
@@ -178,7 +187,7 @@ class TreeDistribution(ABC):
         return self.topk(1)
 
     def _max(self) -> Tensor:
-        return self._tree_scores(self.argmax)
+        return self._weigh_trees(self.argmax)
 
     def _least_risk(self) -> list[Tree | None]:
         """All binary trees have as many nodes, so the one with most expected right is the best."""
@@ -228,7 +237,7 @@ class TreeDistribution(ABC):
                 raise ValueError(f"trees[{row}] does not have the {length} words of its sentence")
         return found, nested
 
-    def _tree_scores(self, trees: Trees) -> Tensor:
+    def _weigh_trees(self, trees: Trees) -> Tensor:
         lists, nested = self._read_trees(trees)
         places = [
             (row, column)
@@ -237,7 +246,7 @@ class TreeDistribution(ABC):
             if nodes
         ]
         rows, columns = [row for row, _ in places], [column for _, column in places]
-        found = self._score(rows, [lists[row][column] for row, column in places])
+        found = self._tree_weights(rows, [lists[row][column] for row, column in places])
         scores = found.new_full((len(lists), max(map(len, lists))), -inf)
         scores[rows, columns] = found
         return scores if nested else scores[:, 0]

@@ -51,6 +51,11 @@ def whole_sentences(levels: Sequence[Tensor], lengths: Tensor) -> Tensor:
     return firsts[lengths - 1, torch.arange(len(lengths), device=lengths.device)]
 
 
+def root_cells(lengths: Tensor) -> tuple[Tensor, int, Tensor]:
+    """The index into a chart of the cell that covers each sentence."""
+    return torch.arange(len(lengths), device=lengths.device), 0, lengths - 1
+
+
 def words_within(lengths: Tensor, size: int) -> Tensor:
     """[sentence, position]: True for a word and False for padding."""
     return torch.arange(size, device=lengths.device) < lengths[:, None]

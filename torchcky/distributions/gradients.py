@@ -5,37 +5,21 @@ memory of a chart. Only a gradient of those counts runs the recurrence under pla
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import wraps
 from math import inf
-from typing import Any, ParamSpec, Protocol, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
-Inputs = Sequence[Any]
-"""The tensors of log scores that a recurrence reads. None stands for zeros."""
-State = tuple[Any, ...]
-"""Tensors, or None, that an inside pass leaves for the outside pass."""
+from torchcky.distributions.recurrence import Counts, Recurrence, Scores, ScoresT, State
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-
-class Recurrence(Protocol):
-    """A dynamic program. It holds no scores itself, so that it keeps no graph alive."""
-
-    def inside(self, inputs: Inputs, wanted: Sequence[bool]) -> tuple[Tensor, State]:
-        """The log partition [sentence], in the widest float, and what `outside` needs."""
-
-    def outside(
-        self, inputs: Inputs, state: State, weights: Tensor, wanted: Sequence[bool]
-    ) -> Sequence[Tensor | None]:
-        """The gradients of `weights @ log_partition` for at least the `wanted` inputs."""
-
-    def plain(self, inputs: Inputs) -> Tensor:
-        """The log partition [sentence] by operations that autograd can follow to any order."""
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -60,47 +44,56 @@ def recording() -> Iterator[None]:
         yield
 
 
-def plain_gradients(
-    function: Callable[[Inputs], Tensor], inputs: Inputs, weights: Tensor, wanted: Sequence[bool]
-) -> list[Tensor | None]:
-    """What `Recurrence.outside` returns, by autograd through `function`."""
+def log_partition(recurrence: Recurrence[ScoresT], scores: ScoresT) -> Tensor:
+    """[sentence], with the outside pass as its backward."""
+    tensors = scores.named() if torch.is_grad_enabled() else {}
+    wanted = [name for name, tensor in tensors.items() if tensor.requires_grad]
+    return _LogPartition.apply(recurrence, scores, wanted, *vars(scores).values())
+
+
+def expected_counts(
+    recurrence: Recurrence[ScoresT],
+    scores: ScoresT,
+    weights: Tensor,
+    wanted: Collection[str],
+    state: State = None,
+) -> Counts:
+    """The gradients of `weights @ log_partition` for the `wanted` scores; differentiable."""
+    counts = _Counts.apply(recurrence, scores, wanted, state, weights, *vars(scores).values())
+    return dict(zip(wanted, counts, strict=True))
+
+
+def plain_counts(
+    recurrence: Recurrence[ScoresT], scores: ScoresT, weights: Tensor, wanted: Collection[str]
+) -> Counts:
+    """What `Recurrence.outside` returns, by autograd."""
     with recording():
-        leaves = [
-            None if tensor is None else tensor.detach().clone().requires_grad_(needed)
-            for tensor, needed in zip(inputs, wanted, strict=True)
-        ]
-        total = (function(leaves) * weights.clone()).sum()
-        return _differentiate(total, leaves, wanted, keep_graph=False)
-
-
-def _differentiate(
-    total: Tensor, inputs: Inputs, wanted: Sequence[bool], keep_graph: bool
-) -> list[Tensor | None]:
-    chosen = [tensor for tensor, needed in zip(inputs, wanted, strict=True) if needed]
-    if total.requires_grad:
-        found = torch.autograd.grad(total, chosen, create_graph=keep_graph, materialize_grads=True)
-    else:
-        found = tuple(map(torch.zeros_like, chosen))
-    gradients = iter(found)
-    return [next(gradients) if needed else None for needed in wanted]
+        scores = scores.map(lambda tensor: tensor.detach().clone())
+        leaves = {name: getattr(scores, name).requires_grad_() for name in wanted}
+        total = (recurrence.plain(scores) * weights.clone()).sum()
+        return _differentiate(total, leaves, keep_graph=False)
 
 
 class _LogPartition(torch.autograd.Function):
+    """Autograd sees only tensors that are arguments, so the scores come field by field as well."""
+
     @staticmethod
-    def forward(context: Any, recurrence: Recurrence, wanted: list[bool], *inputs: Any) -> Tensor:
-        total, state = recurrence.inside(inputs, wanted)
+    def forward(
+        context: Any, recurrence: Recurrence, scores: Scores, wanted: list[str], *_: Tensor | None
+    ) -> Tensor:
+        total, state = recurrence.inside(scores, wanted)
         context.recurrence, context.wanted = recurrence, wanted
-        context.save_for_backward(total == -inf, *inputs, *state)
+        _save(context, scores, total == -inf, state)
         return total
 
     @staticmethod
     @eager
     def backward(context: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        (unparsable, *saved), wanted = context.saved_tensors, context.wanted
+        scores, unparsable, state = _restore(context)
         # A loss on -inf may send back anything, and it must not reach the other sentences.
         weights = weights.masked_fill(unparsable, 0)
-        inputs, state = saved[: len(wanted)], tuple(saved[len(wanted) :])
-        return None, None, *_Counts.apply(context.recurrence, state, wanted, weights, *inputs)
+        counts = expected_counts(context.recurrence, scores, weights, context.wanted, state)
+        return None, None, None, *map(counts.get, vars(scores))
 
 
 class _Counts(torch.autograd.Function):
@@ -108,70 +101,68 @@ class _Counts(torch.autograd.Function):
     def forward(
         context: Any,
         recurrence: Recurrence,
-        state: State | None,
-        wanted: list[bool],
+        scores: Scores,
+        wanted: Collection[str],
+        state: State,
         weights: Tensor,
-        *inputs: Any,
-    ) -> tuple[Tensor | None, ...]:
+        *_: Tensor | None,
+    ) -> tuple[Tensor, ...]:
         if state is None:
-            _, state = recurrence.inside(inputs, wanted)
-        context.recurrence = recurrence
+            state = recurrence.inside(scores, wanted)[1]
+        context.recurrence, context.wanted = recurrence, wanted
         context.set_materialize_grads(False)
-        context.save_for_backward(weights, *inputs)
-        counts = recurrence.outside(inputs, state, weights, wanted)
-        return tuple(
-            count if needed else None for count, needed in zip(counts, wanted, strict=True)
-        )
+        _save(context, scores, weights)
+        counts = recurrence.outside(scores, state, weights, wanted)
+        return tuple(counts[name] for name in wanted)
 
     @staticmethod
     @eager
-    def backward(context: Any, *directions: Tensor | None) -> tuple[Tensor | None, ...]:
-        """A product of the Hessian and `directions`."""
-        keep_graph = torch.is_grad_enabled()
-        with recording():
-            weights, *inputs = (
-                _variable(tensor, direction)
-                for tensor, direction in zip(
-                    context.saved_tensors, (None, *directions), strict=True
-                )
-            )
-            total = (context.recurrence.plain(inputs) * weights).sum()
-            used = [direction is not None for direction in directions]
-            counts = _differentiate(total, inputs, used, keep_graph=True) if any(used) else ()
-            product = total.new_zeros(())
-            for count, direction in zip(counts, directions, strict=False):
-                if count is not None and direction is not None:
-                    product = product + (count * direction).sum()
-            wanted = context.needs_input_grad[3:]
-            return (
-                None,
-                None,
-                None,
-                *_differentiate(product, [weights, *inputs], wanted, keep_graph),
-            )
+    def backward(context: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        scores, weights = _restore(context)
+        pairs = zip(context.wanted, gradients, strict=True)
+        direction = {name: gradient for name, gradient in pairs if gradient is not None}
+        found = _plain_hessian_product(context.recurrence, scores, weights, direction)
+        return None, None, None, None, *map(found.get, ["weights", *vars(scores)])
 
 
-def _variable(tensor: Tensor | None, direction: Tensor | None) -> Any:
-    """An input as a node of its own, so that a gradient for it leaves the other inputs fixed."""
-    if tensor is None:
-        return None if direction is None else torch.zeros_like(direction).requires_grad_()
-    if tensor.requires_grad:
-        return tensor.view_as(tensor)
-    return tensor.detach().requires_grad_(direction is not None)
+def _save(context: Any, scores: Scores, *others: State) -> None:
+    """Through `save_for_backward`, so that autograd frees the tensors and notices edits."""
+    tensors, context.nesting = tree_flatten((vars(scores), *others))
+    context.kind = type(scores)
+    context.save_for_backward(*tensors)
 
 
-def log_partition(recurrence: Recurrence, inputs: Inputs) -> Tensor:
-    """[sentence], with the outside pass as its backward."""
-    wanted = [
-        torch.is_grad_enabled() and tensor is not None and tensor.requires_grad for tensor in inputs
-    ]
-    return _LogPartition.apply(recurrence, wanted, *inputs)
+def _restore(context: Any) -> tuple[Any, ...]:
+    named, *others = tree_unflatten(context.saved_tensors, context.nesting)
+    return context.kind(**named), *others
 
 
-def expected_counts(
-    recurrence: Recurrence, inputs: Inputs, places: Sequence[int], weights: Tensor
-) -> list[Tensor]:
-    """The gradients of `weights @ log_partition` for the inputs at `places`; differentiable."""
-    wanted = [place in places for place in range(len(inputs))]
-    counts = _Counts.apply(recurrence, None, wanted, weights, *inputs)
-    return [counts[place] for place in places]
+def _plain_hessian_product(
+    recurrence: Recurrence, scores: Scores, weights: Tensor, direction: Counts
+) -> dict[str, Tensor]:
+    """The gradients of `direction @ counts`, for the scores and the "weights" that need one."""
+    keep_graph = torch.is_grad_enabled()
+    with recording():
+        # Each is a node of its own, so that a gradient for it leaves the others fixed.
+        given = scores.named() | {"weights": weights}
+        variables = {name: each.view_as(each) for name, each in given.items() if each.requires_grad}
+        varied = {}
+        for name, step in direction.items():
+            constant = given[name].detach() if name in given else torch.zeros_like(step)
+            varied[name] = variables[name] if name in variables else constant.requires_grad_()
+        tensors = given | variables | varied
+        weights = tensors.pop("weights")
+        total = (recurrence.plain(replace(scores, **tensors)) * weights).sum()
+        counts = _differentiate(total, varied, keep_graph=True)
+        products = ((counts[name] * step).sum() for name, step in direction.items())
+        return _differentiate(sum(products, total.new_zeros(())), variables, keep_graph)
+
+
+def _differentiate(
+    total: Tensor, variables: Mapping[str, Tensor], keep_graph: bool
+) -> dict[str, Tensor]:
+    if not (variables and total.requires_grad):
+        return {name: torch.zeros_like(tensor) for name, tensor in variables.items()}
+    tensors = list(variables.values())
+    found = torch.autograd.grad(total, tensors, create_graph=keep_graph, materialize_grads=True)
+    return dict(zip(variables, found, strict=True))

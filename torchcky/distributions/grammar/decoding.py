@@ -1,11 +1,12 @@
-"""Random trees and trees of least risk under a sparse grammar."""
+"""Random trees and trees of least risk under a grammar."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchcky.distributions.grammar.recurrence import Machinery
+from torchcky.distributions.grammar.rules import RuleIndex
+from torchcky.distributions.grammar.snapshot import Snapshot
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.search.hypergraph import ROOT, Item
 from torchcky.trees.tree import Tree
@@ -18,21 +19,22 @@ class GrammarHypergraph:
     The edges are the symbol's unary rules, then its word or each split with each binary rule.
     """
 
-    machinery: Machinery
+    snapshot: Snapshot
+    rules: RuleIndex
     chart: Floats
     """[first, last, symbol]: inside scores."""
     tag_scores: Floats
     """[position, symbol]"""
-    gates: Floats | None
+    node_scores: Floats | None
     """[first, last, symbol], if they may make a unary cycle diverge, so that it is cut off."""
     _rounds: dict[tuple[int, int], list[Floats]] = field(default_factory=dict)
 
     def scores(self, item: Item) -> Floats:
-        grammar = self.machinery.grammar
+        grammar = self.snapshot.grammar
         if item is ROOT:
             return self.chart[0, -1, [grammar.start]]
         first, last, symbol, links = item
-        unary, binary = (self.machinery.rules.rules_of(symbol, arity) for arity in (1, 2))
+        unary, binary = (self.rules.rules_of(symbol, arity) for arity in (1, 2))
         chains = grammar.unary_weights[unary]
         if len(unary):
             chains = chains + self._below(first, last, links)[grammar.unary[unary, 1]]
@@ -41,11 +43,11 @@ class GrammarHypergraph:
         return np.append(chains, self._joins(first, last, binary))
 
     def follow(self, item: Item, edge: int) -> tuple[int | None, tuple[Item, ...]]:
-        grammar = self.machinery.grammar
+        grammar = self.snapshot.grammar
         if item is ROOT:
             return None, ((0, len(self.chart) - 1, grammar.start, 0),)
         first, last, symbol, links = item
-        unary, binary = (self.machinery.rules.rules_of(symbol, arity) for arity in (1, 2))
+        unary, binary = (self.rules.rules_of(symbol, arity) for arity in (1, 2))
         if edge < len(unary):
             return symbol, ((first, last, int(grammar.unary[unary[edge], 1]), links + 1),)
         if first == last:
@@ -56,33 +58,33 @@ class GrammarHypergraph:
 
     def _joins(self, first: int, last: int, rules: Integers | slice) -> Floats:
         """[split, rule]"""
-        grammar = self.machinery.grammar
+        grammar = self.snapshot.grammar
         _, lefts, rights = grammar.binary[rules].T
         left, right = self.chart[first, first:last], self.chart[first + 1 : last + 1, last]
         return left[:, lefts] + right[:, rights] + grammar.binary_weights[rules]
 
     def _below(self, first: int, last: int, links: int) -> Floats:
         """[symbol]: the scores of a unary rule's child, given the links that are left to it."""
-        if self.gates is None:
+        if self.node_scores is None:
             return self.chart[first, last]
         if (first, last) not in self._rounds:
-            self._rounds[first, last] = self._unroll(first, last, self.gates[first, last])
+            self._rounds[first, last] = self._unroll(first, last, self.node_scores[first, last])
         return self._rounds[first, last][-1 - links]
 
-    def _unroll(self, first: int, last: int, gates: Floats) -> list[Floats]:
+    def _unroll(self, first: int, last: int, node_scores: Floats) -> list[Floats]:
         """A cell's scores under chains of fewer than 0, 1, 2... links."""
-        grammar = self.machinery.grammar
-        rounds = [np.full(len(gates), -np.inf)]
+        grammar = self.snapshot.grammar
+        rounds = [np.full(len(node_scores), -np.inf)]
         before = self.tag_scores[first] if first == last else rounds[0].copy()
         if first < last:
             joins = self._joins(first, last, slice(None))
             splits, rules = np.nonzero(joins > -np.inf)
             np.logaddexp.at(before, grammar.binary[rules, 0], joins[splits, rules])
         parents, children = grammar.unary.T
-        for _ in range(self.machinery.rounds):
+        for _ in range(self.snapshot.longest_chain):
             after = before.copy()
             np.logaddexp.at(after, parents, rounds[-1][children] + grammar.unary_weights)
-            rounds.append(after + gates)
+            rounds.append(after + node_scores)
         return rounds
 
 

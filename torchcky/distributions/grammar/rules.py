@@ -1,4 +1,4 @@
-"""A sparse grammar's rules as steps that plain autograd can follow.
+"""A grammar's rules as steps that plain autograd can follow.
 
 Cells are log scores [cell, symbol]. Only items that are alive enter the graph.
 """
@@ -13,26 +13,16 @@ from torch import Tensor
 
 from torchcky.distributions.log_space import log_scatter
 from torchcky.grammar.arrays import Integers, group_by
-from torchcky.grammar.grammar import HELPER, Grammar
+from torchcky.grammar.grammar import Grammar
 
 _SETTLED = 1e-14
 
 
-class SparseRules:
+class RuleIndex:
     """Indices that depend on which rules there are, and not on their weights."""
 
     def __init__(self, grammar: Grammar) -> None:
         self.grammar, self.symbol_count = grammar, len(grammar.symbols)
-        # In order of first use, so that labels and symbols of equal number are in the same order.
-        self.labels = tuple(dict.fromkeys(label for label in grammar.labels if label != HELPER))
-        self.label_index = {label: index for index, label in enumerate(self.labels)}
-        self.symbol_labels = np.array([self.label_index.get(name, -1) for name in grammar.labels])
-        """[symbol]: an index into `labels`, or -1 for a helper."""
-        names = [grammar.labels[tag] or grammar.symbols[tag] for tag in grammar.lexicon.tags]
-        self.tags = tuple(dict.fromkeys(names))
-        tag_index = {name: index for index, name in enumerate(self.tags)}
-        self.tag_names = np.array([tag_index[name] for name in names])
-        """[tag of the lexicon]: an index into `tags`."""
 
     @cached_property
     def _pairs(self) -> tuple[Integers, Integers, Integers]:
@@ -59,6 +49,12 @@ class SparseRules:
         order, offsets = self._by_parent[arity]
         return order[offsets[parent] : offsets[parent + 1]]
 
+    def find(self, parent: int, children: Sequence[int]) -> int:
+        """The place of a rule among the unary or the binary ones."""
+        rules = self.rules_of(parent, len(children))
+        table = self.grammar.unary if len(children) == 1 else self.grammar.binary
+        return int(rules[(table[rules, 1:] == children).all(axis=1)][0])
+
     def join(
         self, left: Tensor, right: Tensor, targets: Tensor, weights: Tensor, wanted: Tensor
     ) -> Tensor:
@@ -80,24 +76,26 @@ class SparseRules:
         self,
         before: Tensor,
         weights: Tensor,
-        gates: Tensor,
+        node_scores: Tensor,
         rounds: int,
         below: Tensor | None = None,
     ) -> Tensor:
         """Adds to `before` the chains of up to `rounds` unary rules over it, or over `below`.
 
-        Each parent gains its score in `gates` [cell, symbol].
+        Each parent gains its score in `node_scores` [cell, symbol].
         """
         members, rules = (indices(array, before) for array in self._unary_members)
-        (parents, children), gates = rules.T, gates.index_select(1, members)
+        (parents, children), node_scores = rules.T, node_scores.index_select(1, members)
         base = before.index_select(1, members)
         after = base if below is None else below.index_select(1, members)
         rows, columns = (base > -inf).nonzero().T
         for _ in range(rounds):
-            used, cells = _both(after > -inf, children, gates > -inf, parents)
+            used, cells = _both(after > -inf, children, node_scores > -inf, parents)
             if not len(used):
                 return before
-            scores = after[cells, children[used]] + weights[used] + gates[cells, parents[used]]
+            scores = (
+                after[cells, children[used]] + weights[used] + node_scores[cells, parents[used]]
+            )
             previous, after = (
                 after,
                 log_scatter(

@@ -1,4 +1,4 @@
-"""The weight of a given tree under a sparse grammar: the sum over the derivations that show it.
+"""The weight of a given tree under a grammar: the sum over the derivations that show it.
 
 A tree does not show helpers, annotations or substates. So each node gets a small chart of its own
 over its children, in which only helpers may be built; the node itself then closes the widest cell.
@@ -11,8 +11,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torchcky.distributions.gradients import Inputs
-from torchcky.distributions.grammar.recurrence import SparseRecurrence
+from torchcky.distributions.grammar.recurrence import GrammarRecurrence, GrammarScores
 from torchcky.distributions.grammar.rules import indices
 from torchcky.distributions.log_space import WORK_ELEMENTS, widen
 from torchcky.distributions.nodes import Node
@@ -64,29 +63,28 @@ def _over(subtree: _Cell) -> _Cell:
     return _Cell(subtree.span, subtree.level + 1, subtree=subtree)
 
 
-def score_trees(
-    recurrence: SparseRecurrence, inputs: Inputs, rows: list[int], trees: list[list[Node]]
+def weigh_trees(
+    recurrence: GrammarRecurrence, scores: GrammarScores, rows: list[int], trees: list[list[Node]]
 ) -> Tensor:
     """[tree]: log weights, -inf for a tree that the grammar cannot derive."""
-    rules = recurrence.machinery.rules
+    rules = recurrence.rules
     capacity = 4 * WORK_ELEMENTS // max(rules.symbol_count, len(rules.grammar.binary) // 8)
-    scores, cells, roots = [widen(inputs[1].new_zeros(0))], [], []
+    weights, cells, roots = [widen(scores.tags.new_zeros(0))], [], []
     for count, (row, nodes) in enumerate(zip(rows, trees, strict=True), 1):
-        cells += _cells_of(row, nodes, rules.label_index)
+        cells += _cells_of(row, nodes, recurrence.inventory.label_index)
         roots.append(cells[-1])
         if len(cells) >= capacity or count == len(trees):
-            chart = _fill(recurrence, inputs, cells)
-            scores.append(chart[[root.place for root in roots], rules.grammar.start])
+            chart = _fill(recurrence, scores, cells)
+            weights.append(chart[[root.place for root in roots], rules.grammar.start])
             cells, roots = [], []
-    totals = torch.cat(scores)
+    totals = torch.cat(weights)
     return totals.masked_fill(totals == -inf, -inf)
 
 
-def _fill(recurrence: SparseRecurrence, inputs: Inputs, cells: list[_Cell]) -> Tensor:
+def _fill(recurrence: GrammarRecurrence, scores: GrammarScores, cells: list[_Cell]) -> Tensor:
     """[place, symbol]: the scores of each cell's helpers, and of the child that it may hold."""
-    _, tag_scores, (binary,), (unary,) = inputs
-    rules = recurrence.machinery.rules
-    symbol_labels = indices(rules.symbol_labels, tag_scores)
+    rules, (binary,), (unary,) = recurrence.rules, scores.binary, scores.unary
+    symbol_labels = indices(recurrence.inventory.symbol_labels, binary)
     # Place 0 is empty, and stands in for a cell that has no subtree.
     opened = closed = binary.new_full((1, rules.symbol_count), -inf)
     for _, group in groupby(sorted(cells, key=lambda cell: cell.level), lambda cell: cell.level):
@@ -94,12 +92,12 @@ def _fill(recurrence: SparseRecurrence, inputs: Inputs, cells: list[_Cell]) -> T
         for place, cell in enumerate(level, len(opened)):
             cell.place = place
         rows, firsts, lasts = indices([cell.span for cell in level], binary).T
-        gates = widen(recurrence.gates(inputs, (rows, firsts, lasts)))
+        gains = widen(recurrence.node_scores(scores, (rows, firsts, lasts)))
         labels = indices([cell.label for cell in level], binary)
-        helper_gates = gates.masked_fill(symbol_labels >= 0, -inf)
-        node_gates = gates.masked_fill(symbol_labels != labels[:, None], -inf)
+        helper_gains = gains.masked_fill(symbol_labels >= 0, -inf)
+        node_gains = gains.masked_fill(symbol_labels != labels[:, None], -inf)
         if level[0].is_word:
-            before = rules.spread_tags(widen(tag_scores[rows, firsts]))
+            before = rules.spread_tags(widen(scores.tags[rows, firsts]))
         else:
             splits = [
                 (target, left.place, right.place)
@@ -107,12 +105,12 @@ def _fill(recurrence: SparseRecurrence, inputs: Inputs, cells: list[_Cell]) -> T
                 for left, right in cell.splits
             ]
             targets, lefts, rights = indices(splits, binary).view(-1, 3).T
-            wanted = (helper_gates > -inf) | (node_gates > -inf)
+            wanted = (helper_gains > -inf) | (node_gains > -inf)
             before = rules.join(opened[lefts], opened[rights], targets, binary, wanted)
         subtrees = closed[[cell.subtree.place if cell.subtree else 0 for cell in level]]
         # Only helpers are built here, and only labelled symbols come from a subtree.
-        helpers = torch.where(symbol_labels < 0, before + helper_gates, subtrees)
-        helpers = rules.close(helpers, unary, helper_gates, recurrence.machinery.rounds)
-        nodes = rules.close(before + node_gates, unary, node_gates, 1, below=helpers)
+        helpers = torch.where(symbol_labels < 0, before + helper_gains, subtrees)
+        helpers = rules.close(helpers, unary, helper_gains, recurrence.snapshot.longest_chain)
+        nodes = rules.close(before + node_gains, unary, node_gains, 1, below=helpers)
         opened, closed = torch.cat([opened, helpers]), torch.cat([closed, nodes])
     return opened

@@ -1,8 +1,8 @@
 """What the dense and the low-rank grammar share."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from math import inf
 
 import torch
@@ -11,75 +11,61 @@ from torch import Tensor
 from torchcky.distributions import arguments
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.binary import BinaryNodes, add_by_tree, index_binary_trees
-from torchcky.distributions.charts import (
-    close_padding,
-    diagonal,
-    whole_sentences,
-    words_within,
-)
-from torchcky.distributions.gradients import Inputs
+from torchcky.distributions.charts import close_padding, diagonal, root_cells, words_within
 from torchcky.distributions.log_space import (
     expected_score,
     finite_or_zero,
     log_matmul,
     log_sum,
-    max_matmul,
     shift_of,
     to_numpy,
-    widen,
 )
 from torchcky.distributions.nodes import Node
-from torchcky.distributions.pcfg.levels import Combine, child_pairs, fill_levels
-from torchcky.distributions.pcfg.scaled import Contraction, ScaledRecurrence
+from torchcky.distributions.pcfg.contraction import Contraction
+from torchcky.distributions.pcfg.scaled import ScaledRecurrence
+from torchcky.distributions.pcfg.scores import PCFGScores
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import Semiring
 from torchcky.search.hypergraph import Hypergraph
 
 
 class PCFG(TreeDistribution):
-    """Binary trees with preterminals over words and nonterminals over all wider spans.
+    """Binary trees with preterminals over words and nonterminals over all wider spans."""
 
-    The inputs are span scores or None, terms, roots and the rule tensors. The last two have a
-    sentence axis, of size 1 where the sentences share them.
-    """
-
-    _contraction: type[Contraction]
+    _scores: PCFGScores
 
     def __init__(
         self,
-        terms: Tensor,
-        rules: Sequence[Tensor],
-        roots: Tensor,
+        scores: PCFGScores,
+        contraction: Contraction,
         lengths: Tensor | Sequence[int] | None,
-        span_scores: Tensor | None,
         mask: Tensor | None,
         labels: Sequence[str] | None,
         words: Sequence[Sequence[str]] | None,
     ) -> None:
-        sentences, size, preterminals = terms.shape
-        symbols = roots.shape[-1] + preterminals
+        """The span scores and the terms are checked here, and the others by `_read_rules`."""
+        spans, terms, shape = scores.spans, scores.terms, scores.chart_shape
+        sentences, size, _, symbols = shape
         sizes = arguments.span_sizes(sentences, size) | {"label": symbols}
-        self._shape = (sentences, size, size, symbols)
         lengths = arguments.read_lengths(lengths, terms)
         within = words_within(lengths, size)
         arguments.check_scores("terms", terms, "sentence position preterminal", lambda: within)
-        if span_scores is not None:
-            span_scores = arguments.read_span_scores(span_scores, lengths, sizes)
-        dtype = arguments.working_type(terms, roots, span_scores, *rules)
+        if spans is not None:
+            spans = arguments.read_span_scores(spans, lengths, sizes)
+        dtype = arguments.working_type(*scores.named().values())
         terms = terms.to(dtype).masked_fill(~within[..., None], -inf)
         if mask is not None:
             allowed = arguments.read_mask(mask, lengths, sizes, ["label"])
-            scores = terms.new_zeros(()) if span_scores is None else span_scores
-            span_scores = torch.where(allowed, scores, -inf)
-        if span_scores is not None:
-            span_scores = close_padding(span_scores.to(dtype), lengths).expand(self._shape)
-        kind = type(self)
+            spans = torch.where(allowed, terms.new_zeros(()) if spans is None else spans, -inf)
+        if spans is not None:
+            spans = close_padding(spans.to(dtype), lengths).expand(shape)
         super().__init__(
-            ScaledRecurrence(lengths, kind._contraction, _PlainInside(kind, lengths)),
-            (span_scores, terms, roots.to(dtype), *(tensor.to(dtype) for tensor in rules)),
+            ScaledRecurrence(lengths, contraction),
+            replace(scores, spans=spans, terms=terms).map(lambda tensor: tensor.to(dtype)),
             lengths,
             arguments.read_labels(labels, symbols),
             arguments.read_words(words, lengths),
+            shape,
             dtype,
         )
 
@@ -96,88 +82,39 @@ class PCFG(TreeDistribution):
         arguments.check_scores(name, tensor, form)
         return tensor[None] if form == axes else tensor
 
-    @staticmethod
-    @abstractmethod
-    def _rule_blocks(rules: Sequence[Tensor], left: slice, right: slice) -> Iterable[Tensor]:
-        """Scores [sentence or 1, parent, left, right] for some children, in runs of parents."""
-
-    @staticmethod
-    @abstractmethod
-    def _log_combine(rules: Sequence[Tensor]) -> Combine:
-        """The inside recurrence in log space."""
-
     @abstractmethod
     def _rule_scores(self, nodes: BinaryNodes) -> Tensor:
         """[node]: the score of the rule at each node."""
 
-    def _chart_shape(self) -> tuple[int, ...]:
-        return self._shape
-
-    def _hypergraphs(self, semiring: Semiring) -> Iterator[Hypergraph]:
-        rules = [widen(tensor) for tensor in self._inputs[3:]]
-        nonterminals = self._inputs[2].shape[-1]
-
-        def best(levels: list[Tensor]) -> Tensor:
-            found = []
-            for pairs, left, right in child_pairs(levels, nonterminals, max_matmul):
-                blocks = self._rule_blocks(rules, left, right)
-                found.append(torch.cat([max_matmul(pairs, b.flatten(2).mT) for b in blocks], -1))
-            return torch.stack(found).amax(0)
-
-        combine = best if semiring == "viterbi" else self._log_combine(rules)
-        levels = [to_numpy(level) for level in fill_levels(self._inputs, combine)]
-        for row, length in enumerate(self.lengths.tolist()):
-            roots, *own = (tensor[row % len(tensor)] for tensor in (self._inputs[2], *rules))
-            chart = [level[row] for level in levels[:length]]
-            yield self._hypergraph(chart, to_numpy(roots), own, semiring)
-
     @abstractmethod
     def _hypergraph(
-        self, levels: list[Floats], roots: Floats, rules: Sequence[Tensor], semiring: Semiring
+        self, row: int, levels: list[Floats], roots: Floats, semiring: Semiring
     ) -> Hypergraph:
-        """One sentence's hypergraph, from arrays without a sentence axis."""
+        """One sentence's, from arrays without a sentence axis."""
 
-    def _expected_score(self, inputs: Inputs) -> Tensor:
-        span_scores, terms, roots, *rules = inputs
-        (marginals,) = self._counts(inputs, 0)
-        nonterminals = roots.shape[-1]
-        rows = torch.arange(len(terms), device=terms.device)
-        total = expected_score(diagonal(marginals, 1)[..., nonterminals:], terms)
-        total = total + expected_score(marginals[rows, 0, self.lengths - 1, :nonterminals], roots)
-        if span_scores is not None:
-            total = total + expected_score(marginals, span_scores)
-        levels = fill_levels(inputs, self._log_combine(rules))
+    def _hypergraphs(self, semiring: Semiring) -> Iterator[Hypergraph]:
+        levels = [to_numpy(level) for level in self._scores.levels(semiring)]
+        roots = to_numpy(self._scores.roots)
+        for row, length in enumerate(self.lengths.tolist()):
+            chart = [level[row] for level in levels[:length]]
+            yield self._hypergraph(row, chart, roots[row % len(roots)], semiring)
+
+    def _expected_score(self, scores: PCFGScores) -> Tensor:
+        marginals, nonterminals = self._counts(scores, "spans")["spans"], scores.nonterminals
+        total = expected_score(diagonal(marginals, 1)[..., nonterminals:], scores.terms)
+        phrases = marginals[..., :nonterminals]
+        total = total + expected_score(phrases[root_cells(self.lengths)], scores.roots)
+        if scores.spans is not None:
+            total = total + expected_score(marginals, scores.spans)
+        levels = scores.levels("inside")
         for width in range(2, len(levels) + 1):
-            means = self._mean_rule_scores(levels[: width - 1], rules, nonterminals)
-            total = total + expected_score(diagonal(marginals, width)[..., :nonterminals], means)
+            means = _mean_rule_scores(scores, levels[: width - 1])
+            total = total + expected_score(diagonal(phrases, width), means)
         return total
 
-    def _mean_rule_scores(
-        self, levels: list[Tensor], rules: Sequence[Tensor], nonterminals: int
-    ) -> Tensor:
-        """[sentence, first, nonterminal]: the mean score of the rule at a node of the next level.
-
-        Scores are measured down from a ceiling, which makes them positive and gives them logs.
-        """
-        weights, means = [], []
-        for pairs, left, right in child_pairs(levels, nonterminals, log_matmul):
-            parts = []
-            for block in self._rule_blocks(rules, left, right):
-                scores = block.flatten(2).mT
-                ceiling = shift_of(scores, -2) + 1
-                depths = (ceiling - scores).masked_fill(scores == -inf, 1)
-                weight = log_matmul(pairs, scores)
-                depth = (log_matmul(pairs, scores + depths.log()) - finite_or_zero(weight)).exp()
-                parts.append(torch.stack([weight, ceiling - depth]))
-            weight, mean = torch.cat(parts, -1)
-            weights.append(weight)
-            means.append(mean)
-        stacked = torch.stack(weights)
-        return ((stacked - finite_or_zero(log_sum(stacked, 0))).exp() * torch.stack(means)).sum(0)
-
-    def _score(self, rows: list[int], trees: list[list[Node]]) -> Tensor:
-        span_scores, terms, roots = self._inputs[:3]
-        nonterminals = roots.shape[-1]
+    def _tree_weights(self, rows: list[int], trees: list[list[Node]]) -> Tensor:
+        span_scores, terms, roots = self._scores.spans, self._scores.terms, self._scores.roots
+        nonterminals = self._scores.nonterminals
         nodes = index_binary_trees(rows, trees, self._label_index, terms.device)
         over_word, preterminal = nodes.lefts < 0, nodes.labels >= nonterminals
         whole = nodes.lasts - nodes.firsts + 1 == self.lengths[nodes.rows]
@@ -199,13 +136,22 @@ class PCFG(TreeDistribution):
         return add_by_tree(len(trees), *parts)
 
 
-@dataclass(frozen=True)
-class _PlainInside:
-    kind: type[PCFG]
-    lengths: Tensor
+def _mean_rule_scores(scores: PCFGScores, levels: list[Tensor]) -> Tensor:
+    """[sentence, first, nonterminal]: the mean score of the rule at a node of the next level.
 
-    def __call__(self, inputs: Inputs) -> Tensor:
-        roots, *rules = map(widen, inputs[2:])
-        levels = fill_levels(inputs, self.kind._log_combine(rules))
-        no_phrase = roots.new_full((len(self.lengths), 1, roots.shape[-1]), -inf)
-        return log_sum(whole_sentences([no_phrase, *levels[1:]], self.lengths) + roots, -1)
+    Scores are measured down from a ceiling, which makes them positive and gives them logs.
+    """
+    weights, means = [], []
+    for pairs, left, right in scores.child_pairs(levels, log_matmul):
+        parts = []
+        for block in scores.rule_blocks(left, right):
+            ceiling = shift_of(block, -2) + 1
+            depths = (ceiling - block).masked_fill(block == -inf, 1)
+            weight = log_matmul(pairs, block)
+            depth = (log_matmul(pairs, block + depths.log()) - finite_or_zero(weight)).exp()
+            parts.append(torch.stack([weight, ceiling - depth]))
+        weight, mean = torch.cat(parts, -1)
+        weights.append(weight)
+        means.append(mean)
+    stacked = torch.stack(weights)
+    return ((stacked - finite_or_zero(log_sum(stacked, 0))).exp() * torch.stack(means)).sum(0)

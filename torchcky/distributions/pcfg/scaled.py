@@ -5,213 +5,207 @@ beside an entry that stays above a floor, so a pass is right if each entry is ab
 derivation at all. Otherwise it is repeated in float64, and failing that in log space.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from math import inf
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcky.distributions.charts import cells, children, diagonal, spans_within
-from torchcky.distributions.gradients import Inputs, State, plain_gradients
-from torchcky.distributions.log_space import finite_or_zero, shift_of, widen, widest
+from torchcky.distributions.charts import cells, root_cells, spans_within
+from torchcky.distributions.gradients import plain_counts
+from torchcky.distributions.log_space import finite_or_zero, widen, widest
+from torchcky.distributions.pcfg.contraction import (
+    Contraction,
+    Features,
+    Matrices,
+    Splits,
+    add_outer_products,
+    multiply,
+)
+from torchcky.distributions.pcfg.scores import PCFGScores
+from torchcky.distributions.recurrence import Counts, Recurrence
 
 
-class Contraction(Protocol):
-    """A named tuple of tensors: the binary rules and the chart of one pass, as weights up to 1.
+class Inside(NamedTuple):
+    """What an inside pass leaves. An item's weight is its value times its cell's scale."""
 
-    `factors` [sentence, first, split] bring the splits of a span to one scale. `to` holds the
-    gradients that the outside pass has gathered.
-    """
+    matrices: Matrices
+    """Weights of at most 1."""
+    shifts: Tensor
+    """[sentence or 1, 1, nonterminal]: the log scale of each parent's rules."""
+    values: list[Tensor]
+    """Levels of at most 1: of preterminals in the first, and of nonterminals in the rest."""
+    features: Features
+    scales: Tensor
+    """[sentence, first, last]: logs; -inf for an empty cell."""
+    sums: Tensor
+    """[sentence, first, last, nonterminal]: over rules and splits, before they became values."""
+    prefixes: Tensor
+    """[sentence, last, nonterminal]: log scores of the spans that begin with the first word."""
 
-    def __init__(self, *tensors: Tensor) -> None: ...
-
-    def __iter__(self) -> Iterator[Any]: ...
-
-    @classmethod
-    def prepare(cls, words: Tensor, rules: Sequence[Tensor], presence: bool) -> Self:
-        """From word weights [sentence, position, preterminal], whose float it takes, and scores.
-
-        With `presence`, each rule that is there weighs 1.
-        """
-
-    @property
-    def shifts(self) -> Tensor:
-        """[sentence or 1, 1, nonterminal]: the log scale of each parent's rules."""
-
-    @property
-    def chart(self) -> Tensor:
-        """[sentence, first, last, nonterminal]"""
-
-    def store(self, width: int, values: Tensor) -> None:
-        """Enters the spans [sentence, first, nonterminal] of a width in the chart."""
-
-    def combine(self, width: int, factors: Tensor) -> Tensor:
-        """[sentence, first, nonterminal]: the sums over rules and splits for a width."""
-
-    def no_gradients(self) -> Any:
-        """A first `to`."""
-
-    def outside_of(self, width: int, to: Any) -> Tensor:
-        """The gradient for what was stored, once all wider spans are spread."""
-
-    def spread(self, width: int, factors: Tensor, gradient: Tensor, to: Any) -> None:
-        """Passes the gradient for what `combine` returned to the children and the rules."""
-
-    def counts(self, to: Any) -> tuple[Tensor, ...]:
-        """The gradients for the log scores of the terms and then of the rule tensors."""
+    def splits(self, width: int) -> Splits:
+        return Splits(self.scales, width, self.sums.dtype)
 
 
-def weigh(scores: Tensor, shift: Tensor, dtype: torch.dtype, presence: bool) -> Tensor:
-    """Weights from log scores, or 1 for each score that is not -inf."""
-    return (scores > -inf).to(dtype) if presence else (scores - shift).exp_().to(dtype)
-
-
-def _floor(dtype: torch.dtype) -> float:
+def floor(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).tiny ** 0.6
 
 
-class _Totals(NamedTuple):
-    sums: Tensor
-    """[sentence, first, last, nonterminal]: as `Contraction.combine` gave them."""
-    scales: Tensor
-    """[sentence, first, last]: -inf for an empty cell."""
-    tops: Tensor
-    """[sentence, nonterminal]: log scores over the whole sentence, the roots' included."""
-
-
-def _factors(scales: Tensor, width: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    left, right = children(scales, width)
-    splits = left + right
-    shift = shift_of(splits, -1)
-    return splits.sub_(shift).to(dtype).exp_(), shift
-
-
-@dataclass(frozen=True)
-class ScaledRecurrence:
-    """Its inputs are span scores or None, terms, roots and the rule tensors, without padding."""
+@dataclass(frozen=True, eq=False)
+class ScaledRecurrence(Recurrence[PCFGScores]):
+    """Its state is an `Inside`, or () where only log space would do."""
 
     lengths: Tensor
-    contraction: type[Contraction]
-    plain: Callable[[Inputs], Tensor]
+    contraction: Contraction
 
-    def inside(self, inputs: Inputs, wanted: Sequence[bool]) -> tuple[Tensor, State]:
-        terms = inputs[1]
-        with torch.autocast(terms.device.type, enabled=False):
-            for dtype in dict.fromkeys([terms.dtype, widest(terms.device)]):
-                totals, contraction = self._fill(inputs, dtype)
-                if self._is_exact(inputs, totals.sums):
-                    return totals.tops.logsumexp(-1), (*totals, *contraction)
-        return self.plain(inputs), ()
+    def inside(self, scores: PCFGScores, wanted: Collection[str]) -> tuple[Tensor, Inside | tuple]:
+        with torch.autocast(self.lengths.device.type, enabled=False):
+            for dtype in dict.fromkeys([scores.terms.dtype, widest(self.lengths.device)]):
+                inside = self._fill(scores, dtype)
+                if self._is_exact(scores, inside.sums):
+                    return self.root_scores(scores, inside).logsumexp(-1), inside
+        return self.plain(scores), ()
 
     def outside(
-        self, inputs: Inputs, state: State, weights: Tensor, wanted: Sequence[bool]
-    ) -> Sequence[Tensor | None]:
-        span_scores, terms, roots = inputs[:3]
-        nonterminals = roots.shape[-1]
-        shape = (*terms.shape[:2], terms.shape[1], nonterminals + terms.shape[2])
-        if not state:
-            if wanted[0] and span_scores is None:
-                inputs = terms.new_zeros(()).expand(shape), *inputs[1:]
-            return plain_gradients(self.plain, inputs, weights, wanted)
-        totals, contraction = _Totals(*state[:3]), self.contraction(*state[3:])
+        self, scores: PCFGScores, state: Inside | tuple, weights: Tensor, wanted: Collection[str]
+    ) -> Counts:
+        if not isinstance(state, Inside):
+            if "spans" in wanted and scores.spans is None:
+                scores = replace(
+                    scores, spans=scores.terms.new_zeros(()).expand(scores.chart_shape)
+                )
+            return plain_counts(self, scores, weights, wanted)
         # Weights near 1 keep the outside scores as far from the float's limits as the inside ones.
-        scale = weights.abs().max().clamp_min(torch.finfo(terms.dtype).tiny)
-        root_counts = totals.tops.softmax(-1).nan_to_num(nan=0) * (weights / scale)[:, None]
-        marginals = torch.zeros_like(totals.sums)
-        rows = torch.arange(len(terms), device=terms.device)
-        marginals[rows, 0, self.lengths - 1] = root_counts.to(marginals.dtype)
-        with torch.autocast(terms.device.type, enabled=False):
-            term_counts, *rule_counts = _spread(contraction, totals, marginals)
-        span_counts = None
-        if wanted[0]:
-            span_counts = marginals.new_zeros(shape)
-            span_counts[..., :nonterminals] = marginals
-            cells(span_counts, 1)[..., nonterminals:] = term_counts
-        shared = zip((root_counts, *rule_counts), inputs[2:], strict=True)
-        counts = span_counts, term_counts, *(count.sum_to_size(to.shape) for count, to in shared)
-        return [
-            None if count is None else count.mul_(scale.to(count.dtype)).to(terms.dtype)
-            for count in counts
-        ]
+        scale = weights.abs().max().clamp_min(torch.finfo(scores.terms.dtype).tiny)
+        shares = self.root_scores(scores, state).softmax(-1).nan_to_num(nan=0)
+        with torch.autocast(self.lengths.device.type, enabled=False):
+            with_rules = not scores.rule_tensors.keys().isdisjoint(wanted)
+            counts = self._count(state, shares * (weights / scale)[:, None], with_rules)
+        return fit_counts(scores, counts, scale, wanted)
 
-    def _fill(self, inputs: Inputs, dtype: torch.dtype) -> tuple[_Totals, Contraction]:
-        span_scores, terms, roots, *rules = inputs
-        (sentences, size, _), nonterminals = terms.shape, roots.shape[-1]
-        scores = word_scores(span_scores, terms)
-        scales = scores.new_empty(sentences, size, size)
-        words = self._rescale(scores, cells(scales, 1), dtype)
-        contraction = self.contraction.prepare(words, [tensor.to(dtype) for tensor in rules], False)
-        sums = torch.ones_like(contraction.chart)
-        tops = scores.new_full((sentences, size, nonterminals), -inf)
+    def plain(self, scores: PCFGScores) -> Tensor:
+        return scores.log_partition(self.lengths)
+
+    def root_scores(self, scores: PCFGScores, inside: Inside) -> Tensor:
+        """[sentence, nonterminal]: the log weight of the trees with each root."""
+        rows, _, lasts = root_cells(self.lengths)
+        return inside.prefixes[rows, lasts] + scores.roots
+
+    def _fill(self, scores: PCFGScores, dtype: torch.dtype) -> Inside:
+        sentences, size, _ = scores.terms.shape
+        nonterminals, logs = scores.nonterminals, scores.words()
+        scales = logs.new_empty(sentences, size, size)
+        words = _rescale(logs, cells(scales, 1), dtype)
+        shifted, shifts = self.contraction.shifted(scores.with_rules_in(dtype))
+        matrices = self.contraction.arrange(shifted).each(Tensor.exp_)
+        del shifted
+        inside = Inside(
+            matrices,
+            shifts,
+            values=[words],
+            features=self.contraction.no_features(words, matrices),
+            scales=scales,
+            sums=words.new_ones(sentences, size, size, nonterminals),
+            prefixes=logs.new_full((sentences, size, nonterminals), -inf),
+        )
+        features = inside.features
+        features.words.copy_(multiply(words, matrices.words))
         for width in range(2, size + 1):
-            factors, shift = _factors(scales, width, dtype)
-            combined = contraction.combine(width, factors)
-            cells(sums, width).copy_(combined)
-            scores = widen(combined).log() + shift + contraction.shifts
-            if span_scores is not None:
-                scores += diagonal(span_scores, width)[..., :nonterminals]
-            tops[:, width - 1] = scores[:, 0]
-            contraction.store(width, self._rescale(scores, cells(scales, width), dtype))
-        rows = torch.arange(sentences, device=terms.device)
-        return _Totals(sums, scales, tops[rows, self.lengths - 1] + roots), contraction
+            splits = inside.splits(width)
+            pairs = self.contraction.join(splits, features, features)
+            sums = multiply(pairs, matrices.parents, transposed=True)
+            inside.values.append(self._enter(inside, splits, sums, scores))
+            features.of(width).copy_(multiply(inside.values[-1], matrices.phrases))
+        return inside
 
-    @staticmethod
-    def _rescale(scores: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor:
-        """Values of at most 1 from log scores. Each cell's scale goes into `scales`."""
-        largest = scores.amax(-1)
-        scales.copy_(largest)
-        return (scores - finite_or_zero(largest)[..., None]).to(dtype).exp_()
+    def _enter(self, inside: Inside, splits: Splits, sums: Tensor, scores: PCFGScores) -> Tensor:
+        """Writes a width's sums, scales and prefixes, and gives its values."""
+        width = splits.width
+        cells(inside.sums, width).copy_(sums)
+        logs = scores.with_spans(widen(sums).log() + splits.shift + inside.shifts, width)
+        inside.prefixes[:, width - 1] = logs[:, 0]
+        return _rescale(logs, cells(inside.scales, width), sums.dtype)
 
-    def _is_exact(self, inputs: Inputs, sums: Tensor) -> bool:
+    def _count(self, inside: Inside, root_counts: Tensor, with_rules: bool) -> Counts:
+        """The outside pass. Here the counts of spans are those of the nonterminals alone."""
+        matrices, features, contraction = inside.matrices, inside.features, self.contraction
+        marginals = torch.zeros_like(inside.sums)
+        marginals[root_cells(self.lengths)] = root_counts.to(marginals.dtype)
+        to_features = contraction.no_features(inside.values[0], matrices)
+        to_rules = matrices.each(torch.zeros_like) if with_rules else None
+        for width in range(len(inside.values), 0, -1):
+            values, to_projected = inside.values[width - 1], to_features.of(width)
+            if matrices.projection(width) is not None:
+                to_projected = to_projected.contiguous()
+            if to_rules and (to_projection := to_rules.projection(width)) is not None:
+                add_outer_products(to_projection, values, to_projected)
+            to_values = multiply(to_projected, matrices.projection(width), transposed=True)
+            if width == 1:
+                break
+            splits, to_sums = inside.splits(width), self._share(inside, width, to_values, marginals)
+            contraction.spread(splits, multiply(to_sums, matrices.parents), features, to_features)
+            if to_rules and to_rules.parents is not None:
+                pairs = contraction.join(splits, features, features)
+                add_outer_products(to_rules.parents, to_sums, pairs)
+        counts = contraction.counts(to_rules.each(Tensor.mul_, matrices)) if to_rules else {}
+        return counts | {"spans": marginals, "terms": to_values * values, "roots": root_counts}
+
+    def _share(self, inside: Inside, width: int, to_values: Tensor, marginals: Tensor) -> Tensor:
+        """Completes a width's marginals, and gives the gradient for its sums."""
+        shares = cells(marginals, width).addcmul_(inside.values[width - 1], to_values)
+        return shares / cells(inside.sums, width).clamp_min(floor(shares.dtype))
+
+    def _is_exact(self, scores: PCFGScores, sums: Tensor) -> bool:
         """Whether each entry under the floor is masked, or is a zero that no derivation reaches."""
-        span_scores, terms, _, *rules = inputs
         size, nonterminals = sums.shape[2:]
         allowed = spans_within(self.lengths, size)[..., None].expand_as(sums)
-        if span_scores is not None:
-            allowed = allowed & (span_scores[..., :nonterminals] > -inf)
-        doubtful = (sums < _floor(sums.dtype)) & allowed
+        if scores.spans is not None:
+            allowed = allowed & (scores.spans[..., :nonterminals] > -inf)
+        doubtful = (sums < floor(sums.dtype)) & allowed
         if not doubtful.any():
             return True
         if sums[doubtful].any():
             return False
-        words = (word_scores(span_scores, terms) > -inf).float()
-        presence = self.contraction.prepare(words, rules, True)
+        # The same products again, with 1 for whatever is there.
+        words = (scores.words() > -inf).float()
+        matrices = self.contraction.arrange(scores).each(lambda logs: (logs > -inf).float())
+        features = self.contraction.no_features(words, matrices)
+        features.words.copy_(multiply(words, matrices.words))
+        scales = widen(words.new_zeros(sums.shape[:3]))
         for width in range(2, size + 1):
-            factors = words.new_ones(len(words), size - width + 1, width - 1)
-            derivable = (presence.combine(width, factors) > 0) & cells(allowed, width)
+            pairs = self.contraction.join(Splits(scales, width, words.dtype), features, features)
+            derivable = multiply(pairs, matrices.parents, transposed=True) > 0
+            derivable &= cells(allowed, width)
             if (derivable & cells(doubtful, width)).any():
                 return False
-            presence.store(width, derivable.float())
+            features.of(width).copy_(multiply(derivable.float(), matrices.phrases))
         return True
 
 
-def _spread(contraction: Contraction, totals: _Totals, marginals: Tensor) -> tuple[Tensor, ...]:
-    """Completes `marginals` from the roots down, and returns the counts of terms and rules."""
-    dtype, to = marginals.dtype, contraction.no_gradients()
-    sums = totals.sums.clamp_min(_floor(dtype))
-    for width in range(marginals.shape[1], 1, -1):
-        shares = cells(marginals, width)
-        shares.addcmul_(cells(contraction.chart, width), contraction.outside_of(width, to))
-        factors, _ = _factors(totals.scales, width, dtype)
-        contraction.spread(width, factors, shares / cells(sums, width), to)
-    return contraction.counts(to)
+def fit_counts(
+    scores: PCFGScores, counts: Counts, scale: Tensor, wanted: Collection[str]
+) -> Counts:
+    """The `wanted` counts of an outside pass, times `scale`, in the shapes of the scores."""
+    if "spans" in wanted:
+        spans = counts["terms"].new_zeros(scores.chart_shape)
+        spans[..., : scores.nonterminals] = counts["spans"]
+        cells(spans, 1)[..., scores.nonterminals :] = counts["terms"]
+        counts = counts | {"spans": spans}
+    fitted = {}
+    for name in wanted:
+        count = (
+            counts[name]
+            if name == "spans"
+            else counts[name].sum_to_size(getattr(scores, name).shape)
+        )
+        fitted[name] = count.mul_(scale.to(count.dtype)).to(scores.terms.dtype)
+    return fitted
 
 
-def word_scores(span_scores: Tensor | None, terms: Tensor) -> Tensor:
-    """[sentence, position, preterminal], in the widest float, with the words' span scores."""
-    scores = widen(terms)
-    return (
-        scores if span_scores is None else scores + diagonal(span_scores, 1)[..., -terms.shape[2] :]
-    )
-
-
-def by_owner(tensor: Tensor, owners: int) -> Tensor:
-    """[sentence, ..., any] as [owner, rest, any], where shared rules are one owner."""
-    return tensor.reshape(owners, -1, tensor.shape[-1])
-
-
-def apply_rules(tensor: Tensor, rules: Tensor) -> Tensor:
-    """[sentence, ..., inner] by [sentence or 1, inner, outer], without copying shared rules."""
-    return torch.bmm(by_owner(tensor, rules.shape[0]), rules).view(*tensor.shape[:-1], -1)
+def _rescale(logs: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor:
+    """Values of at most 1 from log scores. Each cell's scale goes into `scales`."""
+    largest = logs.amax(-1)
+    scales.copy_(largest)
+    return (logs - finite_or_zero(largest)[..., None]).to(dtype).exp_()

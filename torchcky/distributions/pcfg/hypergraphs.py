@@ -1,7 +1,8 @@
-"""A dense grammar's chart as a hypergraph."""
+"""A dense grammar's chart as a hypergraph: rule by rule, or rank by rank."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,3 +57,51 @@ class RuleHypergraph:
     def symbols(self, width: int) -> slice:
         """The symbols that a level holds."""
         return slice(len(self.roots), None) if width == 1 else slice(0, len(self.roots))
+
+
+class Child(NamedTuple):
+    """The left or the right side of a low-rank grammar's rules."""
+
+    factor: Floats
+    """[symbol, rank]"""
+    ranks: list[Floats]
+    """Levels [first, rank]: the chart, summed over symbols with that factor."""
+
+
+@dataclass(frozen=True)
+class RankHypergraph:
+    """Draws a split and a rank, and then each child's symbol by itself.
+
+    Beside the (first, width, symbol) items of `rules` it has (first, width, side, rank) items.
+    """
+
+    rules: RuleHypergraph
+    parents: Floats
+    sides: tuple[Child, Child]
+
+    def scores(self, item: Item) -> Floats:
+        if item is not ROOT and len(item) == 4:
+            first, width, side, rank = item
+            factor = self.sides[side].factor[self.rules.symbols(width), rank]
+            return self.rules.levels[width - 1][first] + factor
+        if item is ROOT or item[1] == 1:
+            return self.rules.scores(item)
+        (first, width, parent), (left, right) = item, self.sides
+        splits = [
+            left.ranks[split - 1][first] + right.ranks[width - split - 1][first + split]
+            for split in range(1, width)
+        ]
+        return (np.stack(splits) + self.parents[parent]).ravel()
+
+    def follow(self, item: Item, edge: int) -> tuple[int | None, tuple[Item, ...]]:
+        if item is not ROOT and len(item) == 4:
+            first, width = item[:2]
+            return None, ((first, width, self.rules.symbols(width).start + edge),)
+        if item is ROOT or item[1] == 1:
+            return self.rules.follow(item, edge)
+        first, width, parent = item
+        split, rank = divmod(edge, self.parents.shape[1])
+        return parent, (
+            (first, split + 1, 0, rank),
+            (first + split + 1, width - split - 1, 1, rank),
+        )

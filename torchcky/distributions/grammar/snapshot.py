@@ -1,45 +1,55 @@
-"""From a `Parser`'s parameters to all that depends on them."""
+"""A model as its parameters stand at one time, and all that is built for those weights."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.distributions.arguments import check_scores, check_shape
-from torchcky.distributions.grammar.recurrence import Machinery
+from torchcky.backends.choice import make_backend
+from torchcky.backends.protocol import Backend, Resources
+from torchcky.distributions.arguments import check_scores, check_shape, device_name
 from torchcky.distributions.grammar.weights import Trainable, Weights
 from torchcky.distributions.log_space import finite_or_zero, widest
 from torchcky.grammar.arrays import Floats
+from torchcky.grammar.closure import unroll_unaries
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
-from torchcky.search.engine import Engine
+from torchcky.search.kbest import KBest
 from torchcky.search.settings import Settings
 
 
-class Derived:
+class Snapshot:
     """Holds for one state of the parameters, and is thrown away when they change."""
 
-    def __init__(self, trainable: Trainable, parameters: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self, trainable: Trainable, parameters: Mapping[str, Tensor], settings: Settings
+    ) -> None:
         present = []
         for (name, parameter), loaded in zip(parameters.items(), trainable.weights, strict=True):
             check_shape(name, parameter, ["rule"], {"rule": len(loaded)})
             check_scores(name, parameter, "rule")
             present.append(unrounded(parameter, loaded, parameter.dtype).numpy())
-        self._trainable = trainable
+        self._trainable, self._settings = trainable, settings
         self._changed = not all(map(np.array_equal, present, trainable.weights))
         self._weights = Weights(*present) if self._changed else trainable.weights
-        self._snapshots = [parameter.detach().clone() for parameter in parameters.values()]
-        self.engines: dict[Settings, Engine] = {}
-        self.machinery: Machinery | None = None
+        self._copies = [parameter.detach().clone() for parameter in parameters.values()]
+        self._device = device_name(self._copies[0].device)
+        self._backends: dict[Resources, Backend] = {}
+        self._k_best: dict[Resources, KBest] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Backends hold locks and buffers, so a copy makes its own."""
+        return vars(self) | {"_backends": {}, "_k_best": {}}
 
     def holds_for(self, parameters: Mapping[str, Tensor]) -> bool:
         """Compares values, since an edit through `.data` leaves no other trace."""
         return all(
             (new.dtype, new.device) == (old.dtype, old.device) and torch.equal(new, old)
-            for new, old in zip(parameters.values(), self._snapshots, strict=True)
+            for new, old in zip(parameters.values(), self._copies, strict=True)
         )
 
     @cached_property
@@ -53,6 +63,29 @@ class Derived:
     def grammar(self) -> Grammar:
         trainable = self._trainable
         return trainable.grammar_with(self._weights) if self._changed else trainable.grammar
+
+    @cached_property
+    def longest_chain(self) -> int:
+        """The length at which chains of unary rules are cut off."""
+        return unroll_unaries(self.grammar, "inside").rounds
+
+    def resources(self, dtype: torch.dtype) -> Resources:
+        threads = self._settings.threads or torch.get_num_threads()
+        memory = self._settings.memory_on(self._device)
+        return Resources(self._device, threads, memory, double=dtype == torch.float64)
+
+    def backend(self, dtype: torch.dtype) -> Backend:
+        resources = self.resources(dtype)
+        if resources not in self._backends:
+            name = self._settings.backend
+            self._backends[resources] = make_backend(self.grammar, name, resources)
+        return self._backends[resources]
+
+    def k_best(self, dtype: torch.dtype) -> KBest:
+        resources = self.resources(dtype)
+        if resources not in self._k_best:
+            self._k_best[resources] = KBest(self.grammar, resources)
+        return self._k_best[resources]
 
     def follow(self, parameters: Mapping[str, Tensor]) -> list[Tensor]:
         """Copies of the weights that the backends use, whose gradients go to the parameters."""

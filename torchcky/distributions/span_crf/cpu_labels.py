@@ -34,34 +34,28 @@ _SCORES_PER_THREAD = 1 << 20
 _MODERATE = 1e12
 """A sum of weights within this factor of 1 has lost nothing for want of a shift."""
 
-_Charts = tuple[Floats, Floats, Floats]
-"""Shifts, sums and marginals."""
 
-
-class LabelSums(NamedTuple):
-    """Charts: the labels of a span weigh `exp(shift) * sum` together."""
+class Sums(NamedTuple):
+    """Charts: the labels, or the splits, of a span weigh `exp(shift) * sum` together."""
 
     shifts: Floats
     sums: Floats
-    valid: bool
-    """If True, no span holds NaN or +inf."""
 
 
-def sum_labels(scores: Tensor, lengths: Tensor) -> LabelSums:
+def sum_labels(scores: Tensor, lengths: Tensor) -> tuple[Sums, bool]:
+    """The sums, and True if no span holds NaN or +inf."""
     sentences, size = scores.shape[:2]
-    shifts, sums = np.empty((2, sentences, size, size), np.float32)
+    labels = Sums(*np.empty((2, sentences, size, size), np.float32))
     checksums = np.zeros(sentences)
-    _run(_sum_all_labels, scores, lengths, shifts, sums, checksums)
-    return LabelSums(shifts, sums, bool((checksums < np.inf).all()))
+    _run(_sum_all_labels, scores, lengths, labels, checksums)
+    return labels, bool((checksums < np.inf).all())
 
 
-def share_labels(
-    scores: Tensor, lengths: Tensor, shifts: Floats, sums: Floats, marginals: Floats
-) -> Tensor:
+def share_labels(scores: Tensor, lengths: Tensor, labels: Sums, marginals: Floats) -> Tensor:
     """[sentence, first, last, label]: the chart `marginals`, shared among each span's labels."""
     # NumPy asks for huge pages. Faulting in small ones would take longer than both passes.
     counts = aligned_empty(scores.numel(), np.float32).reshape(scores.shape)
-    _run(_share_all_labels, scores, lengths, (shifts, sums, marginals), counts)
+    _run(_share_all_labels, scores, lengths, labels, marginals, counts)
     return torch.from_numpy(counts)
 
 
@@ -117,44 +111,41 @@ def _sum_unshifted(scores: Floats, start: int, count: int, ahead: int) -> np.flo
 
 @lean_kernel
 def _sum_all_labels(
-    rows: Integers,
-    scores: Floats,
-    lengths: Integers,
-    shifts: Floats,
-    sums: Floats,
-    checksums: Floats,
+    rows: Integers, scores: Floats, lengths: Integers, labels: Sums, checksums: Floats
 ) -> None:
-    _, size, _, labels = scores.shape
+    _, size, _, count = scores.shape
     for row in rows:
         for first in range(lengths[row]):
             for depth in range(lengths[row] - first):
-                start = ((row * size + first) * size + first + depth) * labels
+                start = ((row * size + first) * size + first + depth) * count
                 shift = weight = np.float32(0)
                 # Most scores are near enough to 0 to save the search for the largest.
-                if labels >= LANES:
-                    weight = _sum_unshifted(scores, start, labels, (size + 1) * labels)
+                if count >= LANES:
+                    weight = _sum_unshifted(scores, start, count, (size + 1) * count)
                 if not 1 / _MODERATE < weight < _MODERATE:
-                    shift, checksum = _largest_label(scores, start, labels)
+                    shift, checksum = _largest_label(scores, start, count)
                     checksums[row] += checksum
                     weight = np.float32(0)
                     if shift > -np.inf:
-                        weight = _sum_shifted(scores, start, labels, shift)
-                shifts[row, depth, first], sums[row, depth, first] = shift, weight
+                        weight = _sum_shifted(scores, start, count, shift)
+                labels.shifts[row, depth, first], labels.sums[row, depth, first] = shift, weight
 
 
 @inline
 def _weighing(
-    charts: _Charts, row: int, first: int, last: int, length: int
+    labels: Sums, marginals: Floats, row: int, first: int, last: int, length: int
 ) -> tuple[np.float32, np.float32]:
     """What to take from a span's scores, and then multiply their weights by, to get its counts."""
-    (shifts, sums, marginals), span = charts, (row, last - first, first)
+    span = row, last - first, first
     if first <= last < length and marginals[span] != 0:
-        return shifts[span], marginals[span] / sums[span]
+        return labels.shifts[span], marginals[span] / labels.sums[span]
     return np.float32(np.inf), np.float32(0)
 
 
 @step
-def _share_labels(scores: Floats, charts: _Charts, row: int, length: int, counts: Floats) -> None:
+def _share_labels(
+    scores: Floats, labels: Sums, marginals: Floats, row: int, length: int, counts: Floats
+) -> None:
     """Writes a sentence's counts in whole cache lines, whichever spans their lanes belong to.
 
     They go past the cache, which saves reading each line before it is written.
@@ -165,7 +156,7 @@ def _share_labels(scores: Floats, charts: _Charts, row: int, length: int, counts
     place, shifts, shares = first_line, splat(scores, 0), splat(scores, 0)
     for first in range(size):
         for last in range(size):
-            shift, share = _weighing(charts, row, first, last, length)
+            shift, share = _weighing(labels, marginals, row, first, last, length)
             lane, end = end - place, end + count
             shifts, shares = from_lane(lane, shift, shifts), from_lane(lane, share, shares)
             while place + LANES <= end:
@@ -179,14 +170,19 @@ def _share_labels(scores: Floats, charts: _Charts, row: int, length: int, counts
     for start, stop in ((begin, min(first_line, end)), (place, end)):
         for offset in range(start, stop):
             first, last = divmod((offset - begin) // count, size)
-            shift, share = _weighing(charts, row, first, last, length)
+            shift, share = _weighing(labels, marginals, row, first, last, length)
             poke(counts, offset, share * np.exp(peek(scores, offset) - shift) if share else 0)
 
 
 @lean_kernel
 def _share_all_labels(
-    rows: Integers, scores: Floats, lengths: Integers, charts: _Charts, counts: Floats
+    rows: Integers,
+    scores: Floats,
+    lengths: Integers,
+    labels: Sums,
+    marginals: Floats,
+    counts: Floats,
 ) -> None:
     for row in rows:
-        _share_labels(scores, charts, row, lengths[row], counts)
+        _share_labels(scores, labels, marginals, row, lengths[row], counts)
     finish_stores()

@@ -1,20 +1,21 @@
 """A grammar in which any nonterminal may rewrite as any two symbols."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchcky.distributions.binary import BinaryNodes
 from torchcky.distributions.gradients import eager
-from torchcky.distributions.log_space import log_matmul, log_sum, to_numpy
+from torchcky.distributions.log_space import to_numpy
 from torchcky.distributions.pcfg.base import PCFG
-from torchcky.distributions.pcfg.dense_contraction import DenseContraction
-from torchcky.distributions.pcfg.derivations import RuleHypergraph
-from torchcky.distributions.pcfg.levels import Combine, child_pairs
+from torchcky.distributions.pcfg.dense.rules import DenseContraction, DenseScores
+from torchcky.distributions.pcfg.hypergraphs import RuleHypergraph
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import Semiring
 from torchcky.search.hypergraph import Hypergraph
+
+_COMPILED_SIZES = range(16, 81)
+"""Nonterminals on a CPU: enough to fill a vector, and too few for torch's own products to pay."""
 
 
 class DensePCFG(PCFG):
@@ -34,7 +35,7 @@ class DensePCFG(PCFG):
         words: [sentence, position], the leaves of trees; by default their positions.
     """
 
-    _contraction = DenseContraction
+    _scores: DenseScores
 
     @eager
     def __init__(
@@ -59,33 +60,25 @@ class DensePCFG(PCFG):
                 f" [sentence, position, preterminal], not {list(rules.shape)}"
             )
         roots = self._read_rules("roots", roots, "nonterminal", terms, nonterminal=count)
-        super().__init__(terms, [rules], roots, lengths, span_scores, mask, labels, words)
-
-    @staticmethod
-    def _rule_blocks(rules: Sequence[Tensor], left: slice, right: slice) -> Iterable[Tensor]:
-        return [rules[0][:, :, left, right]]
-
-    @staticmethod
-    def _log_combine(rules: Sequence[Tensor]) -> Combine:
-        (scores,) = rules
-
-        def combine(levels: list[Tensor]) -> Tensor:
-            blocks = [
-                log_matmul(pairs, scores[:, :, left, right].flatten(2).mT)
-                for pairs, left, right in child_pairs(levels, scores.shape[1], log_matmul)
-            ]
-            return log_sum(torch.stack(blocks), 0)
-
-        return combine
+        scores = DenseScores(span_scores, terms, roots, rules)
+        super().__init__(scores, _contraction(scores), lengths, mask, labels, words)
 
     def _rule_scores(self, nodes: BinaryNodes) -> Tensor:
-        rules = self._inputs[3]
+        rules = self._scores.rules
         return rules[nodes.rows % len(rules), nodes.labels, nodes.lefts, nodes.rights]
 
     def _hypergraph(
-        self, levels: list[Floats], roots: Floats, rules: Sequence[Tensor], semiring: Semiring
+        self, row: int, levels: list[Floats], roots: Floats, semiring: Semiring
     ) -> Hypergraph:
-        scores = to_numpy(rules[0])
-        return RuleHypergraph(
-            levels, roots, lambda parent, left, right: scores[parent, left, right]
-        )
+        rules = to_numpy(self._scores.rules[row % len(self._scores.rules)])
+        return RuleHypergraph(levels, roots, lambda parent, left, right: rules[parent, left, right])
+
+
+def _contraction(scores: DenseScores) -> DenseContraction:
+    """Kernels are imported late, as each device has no use for the other's compiler."""
+    sizes = scores.nonterminals, scores.terms.shape[-1]
+    if scores.terms.is_cpu and scores.nonterminals in _COMPILED_SIZES:
+        from torchcky.distributions.pcfg.dense.cpu import CpuContraction
+
+        return CpuContraction(*sizes)
+    return DenseContraction(*sizes)

@@ -1,0 +1,130 @@
+"""From sentences and a grammar's weights to the distribution over their trees."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from math import inf
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcky.backends.protocol import Batch
+from torchcky.distributions import arguments
+from torchcky.distributions.charts import close_padding, words_within
+from torchcky.distributions.grammar.distribution import GrammarDistribution
+from torchcky.distributions.grammar.inventory import Inventory
+from torchcky.distributions.grammar.recurrence import GrammarRecurrence, GrammarScores
+from torchcky.distributions.grammar.rules import RuleIndex, indices
+from torchcky.distributions.grammar.snapshot import Snapshot
+from torchcky.distributions.grammar.weights import Trainable
+from torchcky.grammar.arrays import Floats
+from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.search.settings import Settings
+
+Parameters = Mapping[str, Tensor]
+"""The present values of `GrammarScorer.loaded_weights`. The caller owns them."""
+
+
+class GrammarScorer:
+    """Scores trees by a plain grammar, or by the flattened first member of a latent one."""
+
+    def __init__(self, model: Grammar | LatentGrammar, settings: Settings) -> None:
+        self._trainable, self._settings = Trainable(model), settings
+        self._snapshot: Snapshot | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_snapshot": None}
+
+    @property
+    def loaded_weights(self) -> dict[str, Floats]:
+        """The first values of the parameters, by name."""
+        weights = self._trainable.weights._asdict()
+        return {f"{name}_weights": values for name, values in weights.items()}
+
+    @cached_property
+    def inventory(self) -> Inventory:
+        return Inventory(self._trainable.grammar)
+
+    def model(self, parameters: Parameters) -> Grammar | LatentGrammar:
+        """The model with these weights: one and the same object for as long as they stay."""
+        return self._current(parameters).model
+
+    def distribution(
+        self,
+        parameters: Parameters,
+        words: Sequence[Sequence[str]],
+        span_scores: Tensor | None,
+        mask: Tensor | None,
+        tag_scores: Tensor | None,
+    ) -> GrammarDistribution:
+        """The arguments are those of `Parser.forward`, and the tensors are checked here."""
+        snapshot, inventory = self._current(parameters), self.inventory
+        entries, host_lengths = self._trainable.grammar.lexicon.encode(words)
+        binary, unary, lexicon = snapshot.follow(parameters)
+        lengths = indices(host_lengths, binary)
+        sizes = arguments.span_sizes(*entries.shape[:2])
+        sizes |= {"label": len(inventory.labels), "symbol": len(inventory.symbols)}
+        if span_scores is not None:
+            span_scores = arguments.read_span_scores(span_scores, lengths, sizes)
+        if tag_scores is not None:
+            tag_scores = self._read_tag_scores(tag_scores, lengths, sizes["last"])
+        dtype = arguments.working_type(parameters["binary_weights"], span_scores, tag_scores)
+        if tag_scores is None:
+            tag_scores = self._rules.look_up(entries, lexicon)
+        if mask is not None:
+            mask = arguments.read_mask(mask, lengths, sizes, ["label", "symbol"])
+            if 1 < mask.shape[-1] < sizes["symbol"]:
+                scores = binary.new_zeros((), dtype=dtype) if span_scores is None else span_scores
+                span_scores, mask = torch.where(mask, scores, -inf), None
+        if span_scores is not None:
+            span_scores = close_padding(span_scores.to(dtype), lengths)
+            span_scores = span_scores.expand(-1, -1, -1, sizes["label"])
+        unary = pad(unary, (0, len(self._trainable.grammar.unary) - len(unary)))
+        return GrammarDistribution(
+            GrammarRecurrence(snapshot, inventory, self._rules, entries, host_lengths, mask),
+            GrammarScores(span_scores, tag_scores.to(dtype), binary[None], unary[None]),
+            words,
+        )
+
+    def threshold_mask(
+        self,
+        parameters: Parameters,
+        words: Sequence[Sequence[str]],
+        threshold: float | Sequence[float] | Tensor,
+    ) -> Tensor:
+        """As `Parser.threshold_mask`."""
+        from torchcky.search.bounded.iterative import threshold_mask
+
+        if isinstance(threshold, Tensor):
+            # It leaves its device before it widens, as mps has no float64.
+            threshold = threshold.detach().cpu()
+        floors = torch.as_tensor(threshold, dtype=torch.float64, device="cpu")
+        arguments.check_shape("threshold", floors, ["sentence", ""], {"sentence": len(words)})
+        if floors.isnan().any():
+            raise ValueError("threshold [sentence] holds nan")
+        snapshot, floors = self._current(parameters), floors.expand(len(words)).clone()
+        batch = Batch(*snapshot.grammar.lexicon.encode(words))
+        resources = snapshot.resources(torch.float32)
+        kept = threshold_mask(snapshot.grammar, batch, floors.numpy(), resources)
+        return torch.as_tensor(kept, device=resources.device)
+
+    @cached_property
+    def _rules(self) -> RuleIndex:
+        return RuleIndex(self._trainable.grammar)
+
+    def _current(self, parameters: Parameters) -> Snapshot:
+        if self._snapshot is None or not self._snapshot.holds_for(parameters):
+            self._snapshot = Snapshot(self._trainable, parameters, self._settings)
+        return self._snapshot
+
+    def _read_tag_scores(self, scores: Tensor, lengths: Tensor, size: int) -> Tensor:
+        """[sentence, position, preterminal]: a tag's score goes to each of its symbols."""
+        form, within = "sentence position tag", words_within(lengths, size)
+        sizes = {"sentence": len(lengths), "position": size, "tag": len(self.inventory.tags)}
+        arguments.check_shape("tag_scores", scores, [form], sizes)
+        arguments.check_device(lengths.device, tag_scores=scores)
+        arguments.check_scores("tag_scores", scores, form, lambda: within)
+        scores = scores.masked_fill(~within[..., None], -inf)
+        return scores[..., indices(self.inventory.preterminal_tags, scores)]

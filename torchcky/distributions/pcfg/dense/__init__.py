@@ -1,0 +1,1 @@
+"""`DensePCFG`: any nonterminal may rewrite as any two symbols."""

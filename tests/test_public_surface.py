@@ -15,7 +15,7 @@ from tests.cli.commands import torchcky as run
 from torchcky.cli.main import group
 from torchcky.search.settings import Settings
 
-MADE_BY_THE_PACKAGE = ("Parse", "Parser", "TreeDistribution")
+MADE_BY_THE_PACKAGE = ("NonConstituentException", "Parse", "Parser", "TreeDistribution")
 # Members of a `TreeDistribution`, or of the class that a stand-in copies.
 DOCUMENTED_ELSEWHERE = re.compile(r"torchcky\.(\w+PCFG|SpanCRF|(nltk|spacy|benepar)\.\w+)\.")
 
@@ -38,7 +38,7 @@ def describe(name, thing):
 
 
 def python_names():
-    for module in (torchcky, torchcky.masks, torchcky.nltk):
+    for module in (torchcky, torchcky.masks, torchcky.nltk, torchcky.spacy, torchcky.benepar):
         for name in module.__all__:
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
     yield from (f"option {field.name}" for field in fields(Settings))
@@ -56,7 +56,7 @@ def flags():
 
 def output_fields(folder):
     grammar = saved(folder, "grammar.pcfg", CATALAN)
-    options = "--format", "jsonl", "--inside", "--count", "--kbest", 2
+    options = "--format", "jsonl", "--tokenize", "--inside", "--count", "--kbest", 2
     (record,) = run("parse", "-g", grammar, *options, stdin="ko mu\n").records
     yield from (f"jsonl {field}" for field in record)
     yield from (f"jsonl kbest {field}" for field in record["kbest"][0])

@@ -1,7 +1,8 @@
 """A fast batched tensor parser for probabilistic context-free grammars.
 
-The public interface is the names in `__all__`, `torchcky.masks` and `torchcky.nltk`; every other
-module is private. They load on first use, as torch takes longer to load than most commands to run.
+The public interface is the names in `__all__`, and the modules `masks`, `nltk`, `spacy` and
+`benepar`; every other module is private. They load on first use, as torch takes longer to load than
+most commands to run.
 """
 
 from importlib import import_module
@@ -43,7 +44,7 @@ _HOMES = {
     "TreeDistribution": "distributions.base",
     "draw_chart": "trees.drawing.chart",
 }
-_PUBLIC_MODULES = ("masks", "nltk")
+_PUBLIC_MODULES = ("benepar", "masks", "nltk", "spacy")
 
 
 def __getattr__(name: str) -> Any:
@@ -55,4 +56,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_PUBLIC_MODULES]
+    # Tools that inspect every name should not need spaCy.
+    return [*__all__, *(name for name in _PUBLIC_MODULES if name != "spacy")]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import fields, replace
+from functools import partial
 from itertools import islice, repeat
 from os import PathLike
 from typing import Any, Self
@@ -21,10 +22,12 @@ from torchcky.formats.nltk_objects import from_nltk
 from torchcky.formats.saving import save_model
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.search import raw_text
 from torchcky.search.engine import Engine
 from torchcky.search.request import Request
 from torchcky.search.results import Parse
 from torchcky.search.settings import Settings
+from torchcky.text.words import split_words
 
 Sentence = str | Sequence[str]
 """Tokens, or a string to split at white space."""
@@ -104,10 +107,16 @@ class Parser(nn.Module):
         return self._scorer.inventory.tags
 
     def parse(
-        self, sentences: Iterable[Sentence], tags: Iterable[Tags] | None = None, **options: Any
+        self,
+        sentences: Iterable[Sentence],
+        tags: Iterable[Tags] | None = None,
+        *,
+        tokenize: bool = False,
+        **options: Any,
     ) -> Iterator[Parse]:
         """A result for each sentence, in order, and lazily: `sentences` may be endless.
 
+        With `tokenize`, each sentence is a string of raw text, and its result has `offsets`.
         `tags` gives a tag or None for each token. `options` are those of the `parse` command:
         search, decode, inside, count, kbest, start, max_length, max_memory, device, backend,
         threads, beam_width, beam_margin, bound and step.
@@ -117,9 +126,13 @@ class Parser(nn.Module):
             raise ValueError(
                 f"tags must be [sentence={len(sentences)}, position], not {len(tags)} lists"
             )
-        settings = _with_options(self._settings, options)
-        self._engine(settings)
-        return self._parse_windows(sentences, tags, settings)
+        parse = self._token_parser(tags, options)
+        sentences = raw_text.hinting(sentences, "sentences" if tokenize else "tokens", self._warn)
+        return raw_text.parse_sentences(parse, sentences) if tokenize else parse(sentences)
+
+    def parse_text(self, text: str | Iterable[str], **options: Any) -> Iterator[Parse]:
+        """A result with `offsets` for each sentence of a document: a string, or an open file."""
+        return raw_text.parse_document(self._token_parser(None, options), text, self._warn)
 
     @eager
     def forward(
@@ -187,10 +200,21 @@ class Parser(nn.Module):
                 self._engines.clear()
             engine = self._engines[settings] = Engine(model, settings)
             for warning in engine.warnings:
-                if warning not in self._warned:
-                    _log.warning("%s", warning)
-            self._warned.update(engine.warnings)
+                self._warn(warning)
         return self._engines[settings]
+
+    def _warn(self, warning: str) -> None:
+        if warning not in self._warned:
+            self._warned.add(warning)
+            _log.warning("%s", warning)
+
+    def _token_parser(
+        self, tags: Iterable[Tags] | None, options: dict[str, Any]
+    ) -> Callable[[Iterable[Sentence]], Iterator[Parse]]:
+        """A mistake in the options shows now, and not at the first result."""
+        settings = _with_options(self._settings, options)
+        self._engine(settings)
+        return partial(self._parse_windows, tags=tags, settings=settings)
 
     def _parse_windows(
         self, sentences: Iterable[Sentence], tags: Iterable[Tags] | None, settings: Settings
@@ -230,7 +254,7 @@ def _refuse_string(sentences: Iterable[Sentence]) -> None:
 
 
 def _tokens(sentence: Sentence) -> list[str]:
-    tokens = sentence.split() if isinstance(sentence, str) else list(sentence)
+    tokens = split_words(sentence) if isinstance(sentence, str) else list(sentence)
     if not all(map(isinstance, tokens, repeat(str))):
         raise TypeError(f"a sentence must be a string or a list of strings, not {sentence!r:.80}")
     return tokens

@@ -1,6 +1,9 @@
 import pytest
+import regex
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from torchcky.text.tokens import looks_untokenised, split_tagged, tokenize
+from torchcky.text.tokens import tokenize
 
 
 @pytest.mark.parametrize(
@@ -11,28 +14,74 @@ from torchcky.text.tokens import looks_untokenised, split_tagged, tokenize
         ("Mr. Li paid $3.50 for 1,000 owls.", "Mr. Li paid $ 3.50 for 1,000 owls ."),
         ("AT&T: see http://a.example/c?d=1&e=2.", "AT&T : see http://a.example/c?d=1&e=2 ."),
         ("Mail\xa0\ue000 to a.b@c.example, now!", "Mail \ue000 to a.b@c.example , now !"),
-        ("In the '90s it cost £5 or 6€.", "In the '90s it cost £ 5 or 6 € ."),
+        ("In the '90s it cost £5, 6€ or US$7.", "In the '90s it cost £ 5 , 6 € or US$ 7 ."),
         ('One word—"no"—did it.', "One word — `` no '' — did it ."),
         ('"It\'s—" she began.', "`` It 's — '' she began ."),
+        ('a " b " c', "a `` b '' c"),
         ("  ", ""),
+        ("We lost the match. 🎉", "We lost the match . 🎉"),
+        ("It opened in May.[3]", "It opened in May . [3]"),
+        ("It opened[1][2] in km².³", "It opened [1] [2] in km² . ³"),
+        ("nice :) or not:-( <3 ;P ^_^", "nice :) or not :-( <3 ;P ^_^"),
+        ("as follows:(a);(b) x<30", "as follows : ( a ) ; ( b ) x < 30"),
+        ("@reed's #owls, #1", "@reed 's #owls , # 1"),
+        ("(https://example.org/Barn_(building)).", "( https://example.org/Barn_(building) ) ."),
+        ("great song😍😍", "great song 😍 😍"),
+        ("👨‍👩‍👧👍🏽🇩🇪🇫🇷❤️ 1️⃣", "👨‍👩‍👧 👍🏽 🇩🇪 🇫🇷 ❤️ 1️⃣"),
+        ("He left the U.S.", "He left the U.S."),
+        ('"Owls, mice, etc."', "`` Owls , mice , etc. ''"),
+        ("So did I.", "So did I ."),
+        ("A U.S.-based Ph.D.'s fig. 3", "A U.S.-based Ph.D. 's fig. 3"),
+        ("It was late. We left.", "It was late . We left ."),
+        ("shouldn't've I'D'VE won't", "should n't 've I 'D 'VE wo n't"),
+        ("don´t don`t donʼt don‘t", "do n't do n't do n't do n't"),
+        ("Cannot, gonna, 'tis O’Neil's", "Can not , gon na , 't is O'Neil 's"),
+        ("the owls' 'prey' do n't it 's", "the owls ' ' prey ' do n't it 's"),
+        ("well-known and/or 3:30 -5 .5 1-2 C++", "well-known and/or 3:30 -5 .5 1-2 C++"),
+        ("a _very_ snake_case A+ at 37 °C", "a _ very _ snake_case A+ at 37 °C"),
+        ("Wait...what--now?!", "Wait ... what -- now ? !"),
+        ("\ufeffow\u200bls \u200b hu\xadnt\u200d.\u200e", "owls hunt ."),
+        ("a well-\r\nknown pre-\nand post-war", "a well-known pre - and post-war"),
+        ("می‌خواهم नमस्ते cafe\u0301.", "می‌خواهم नमस्ते cafe\u0301 ."),
     ],
 )
 def test_treebank_conventions(raw, tokens):
-    assert tokenize(raw) == tokens.split()
+    assert tokenize(raw).tokens == tokens.split()
 
 
-def test_a_tag_follows_the_last_slash():
-    assert split_tagged("1/2/CD //SYM owls / a/") == (
-        ["1/2", "/", "owls", "/", "a/"],
-        ["CD", "SYM", None, None, None],
-    )
+def test_groups_of_digits_stay_together():
+    assert tokenize("10\xa0000\xa0owls, 5\xa06").tokens == ["10\xa0000", "owls", ",", "5", "6"]
 
 
-@pytest.mark.parametrize("line", ["The dog ran.", "Yes, sir", "Is it?", 'He said "no."'])
-def test_raw_text_is_noticed(line):
-    assert looks_untokenised([line, None, ""])
+def test_offsets_count_characters_and_take_in_invisible_ones():
+    found = tokenize('😍 "\u200bdon’t\u200b" \u200b', 100)
+    assert found.offsets == [(100, 101), (102, 104), (104, 106), (106, 110), (110, 111)]
 
 
-@pytest.mark.parametrize("line", ["It ran .", "1,000 in the U.S.", "owls , etc.", "Acme Co.", ""])
-def test_tokenised_text_is_not(line):
-    assert not looks_untokenised([line])
+CLUSTERS = [
+    "a",
+    "e\u0301",
+    "é",
+    ".",
+    "-",
+    ":",
+    ")",
+    "'",
+    "n't",
+    "5",
+    " ",
+    "#",
+    "👍🏽",
+    "🇩🇪",
+    "❤️",
+    "각",
+]
+
+
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from([*CLUSTERS, "👩‍💻", "#️⃣", ".\u0301", "\u1100\u1161"])).map("".join))
+def test_no_grapheme_cluster_is_cut(text):
+    edges = {0, *(cluster.end() for cluster in regex.finditer(r"\X", text))}
+    found = tokenize(text)
+    assert {edge for pair in found.offsets for edge in pair} <= edges
+    assert found.tokens == [text[start:end] for start, end in found.offsets]

@@ -43,6 +43,7 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
     is_flag=True,
     help="Print ( (S ...) ), as the Berkeley Parser and Ckylark do.",
 )
+@click.option("--text", is_flag=True, help="The input is running text: find its sentences.")
 @click.option("--tokenize", is_flag=True, help="The input is raw text, one sentence a line.")
 @click.option("--tagged", is_flag=True, help="The input is word/TAG items, whose tags are kept.")
 @options.encoding_option
@@ -105,6 +106,7 @@ def command(
     output: str | None,
     format: str,
     unlabelled_root: bool,
+    text: bool,
     tokenize: bool,
     tagged: bool,
     encoding: str | None,
@@ -115,17 +117,20 @@ def command(
 ) -> None:
     """Parse INPUT (by default, standard input): one sentence a line, split at white space.
 
-    Output line i answers input line i.
+    Output line i answers input line i. With --text, INPUT is a document, and each of its
+    sentences gets a line.
     """
-    if tokenize and tagged:
-        raise click.UsageError("--tagged input is already tokenised: leave out --tokenize")
+    if tagged and (text or tokenize):
+        flag = "--text" if text else "--tokenize"
+        raise click.UsageError(f"--tagged input is already tokenised: leave out {flag}")
     from torchcky.corpus.run import Places, parse_corpus
 
     job = Job(
         settings=Settings(**settings),
         format=format,
         unlabelled_root=unlabelled_root,
-        tokenize=tokenize,
+        text=text,
+        tokenize=tokenize and not text,
         tagged=tagged,
         encoding=encoding,
     )

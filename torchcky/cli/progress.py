@@ -14,10 +14,16 @@ from torchcky.corpus.job import Answerer, Answers, Job
 from torchcky.corpus.windows import Window
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_regular_file, is_standard_stream, name_of, read_chunks
-from torchcky.text.tokens import looks_untokenised
+from torchcky.text.hints import Kind, other_kind
 
 STATUSES = ("ok", "coarse", "partial", "too_long", "empty")
 MOST_WARNINGS = 100
+
+_HINTS = {
+    "sentences": "punctuation is attached to words; raw text needs --tokenize",
+    "paragraphs": "lines do not hold one sentence each; running text needs --text",
+    "trees": "these look like trees; `torchcky trees --format words` gives their sentences",
+}
 
 _log = logging.getLogger("torchcky")
 
@@ -28,8 +34,11 @@ def _is_terminal(stream: Any) -> bool:
 
 class Reporter:
     def __init__(self, source: Source, output: Source, job: Job) -> None:
-        self._source = source
-        self._may_hint = not (job.tokenize or job.tagged)
+        self._source, self._job = source, job
+        self._may_hint = not job.tagged
+        self._given_as: Kind = (
+            "paragraphs" if job.text else "sentences" if job.tokenize else "tokens"
+        )
         self.watching = _is_terminal(sys.stderr)
         # A bar would be in the way of typing, and of trees that appear on the same terminal.
         self._wants_bar = self.watching and not any(
@@ -45,12 +54,13 @@ class Reporter:
         if answerer:
             self._meet(answerer.backend, answerer.grammar_warnings)
         if finished:
-            click.echo(f"torchcky: resuming at line {finished + 1}", err=True)
+            unit = "sentence" if self._job.text else "line"
+            click.echo(f"torchcky: resuming at {unit} {finished + 1}", err=True)
         if self._wants_bar:
             from tqdm import tqdm
 
             self._bar = tqdm(initial=finished, unit=" sentences", leave=False, smoothing=0.1)
-            if is_regular_file(self._source):
+            if is_regular_file(self._source) and not self._job.text:
                 threading.Thread(target=self._count_lines, daemon=True).start()
         self._started = time.perf_counter()
 
@@ -69,9 +79,9 @@ class Reporter:
     def advance(self, window: Window, answers: Answers) -> None:
         self._meet(answers.backend, answers.grammar_warnings)
         name = name_of(self._source)
-        if self._may_hint and looks_untokenised(window.lines):
+        if self._may_hint and (kind := other_kind(window.lines, self._given_as)):
             self._may_hint = False
-            _log.warning("%s: punctuation is attached to words; raw text needs --tokenize", name)
+            _log.warning("%s: %s", name, _HINTS[kind])
         for line, warning in answers.warnings[: max(0, MOST_WARNINGS - self._warnings)]:
             _log.warning("%s:%d: %.300s", name, line, warning)
         self._warnings += len(answers.warnings)

@@ -3,17 +3,19 @@
 from collections.abc import Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchcky.corpus.prefetch import Prefetch
 from torchcky.corpus.windows import MAX_SENTENCE, Window
 from torchcky.search.request import Request
 from torchcky.search.settings import Settings
-from torchcky.text.tokens import split_tagged, tokenize
+from torchcky.text.words import split_tagged, split_words
 
 if TYPE_CHECKING:
     from torchcky.formats.kinds import Model
     from torchcky.search.results import Parse
+    from torchcky.text.tokens import Tokenised
 
 FORMATS = ("ptb", "jsonl", "tagged")
 
@@ -25,9 +27,15 @@ class Job:
     settings: Settings
     format: str = "ptb"
     unlabelled_root: bool = False
+    text: bool = False
     tokenize: bool = False
     tagged: bool = False
     encoding: str | None = None
+
+    @property
+    def is_raw(self) -> bool:
+        """Whether the input is yet to be tokenised."""
+        return self.text or self.tokenize
 
 
 class Answers(NamedTuple):
@@ -45,6 +53,7 @@ class Answers(NamedTuple):
 class Sentences(NamedTuple):
     window: Window
     requests: list[Request]
+    tokenised: list["Tokenised"] | None = None
 
 
 class Answerer:
@@ -56,7 +65,7 @@ class Answerer:
 
         self._job = job
         self._engine = Engine(model, job.settings)
-        self._printer = Printer(job.format, job.unlabelled_root, job.settings)
+        self._printer = Printer(job.format, job.unlabelled_root, job.is_raw, job.settings)
         self.backend = f"{self._engine.backend_name} on {self._engine.device}"
         self.grammar_warnings = tuple(self._engine.warnings)
 
@@ -64,18 +73,26 @@ class Answerer:
         lines = [line or "" for line in window.lines]
         if self._job.tagged:
             return Sentences(window, [Request(*split_tagged(line)) for line in lines])
-        split = tokenize if self._job.tokenize else str.split
-        return Sentences(window, [Request(split(line)) for line in lines])
+        if not self._job.is_raw:
+            return Sentences(window, [Request(split_words(line)) for line in lines])
+        from torchcky.text.tokens import tokenize
+
+        starts = [place.character for place in window.places] or repeat(0)
+        tokenised = list(map(tokenize, lines, starts))
+        return Sentences(window, [Request(sentence.tokens) for sentence in tokenised], tokenised)
 
     def parse(self, sentences: Sentences) -> tuple[Window, list["Parse"]]:
-        return sentences.window, self._engine.parse(sentences.requests)
+        from torchcky.search.results import located
+
+        parses = self._engine.parse(sentences.requests)
+        if sentences.tokenised:
+            parses = list(map(located, parses, sentences.tokenised))
+        return sentences.window, parses
 
     def write(self, parsed: tuple[Window, list["Parse"]]) -> tuple[Window, Answers]:
         window, parses = parsed
         texts, statuses, warnings = [], [], []
-        for number, (line, parse) in enumerate(
-            zip(window.lines, parses, strict=True), window.first_line
-        ):
+        for number, line, parse in zip(window.line_numbers(), window.lines, parses, strict=True):
             if line is None:
                 texts.append(self._printer.render_unread(number))
                 statuses.append("too_long")

@@ -19,7 +19,7 @@ from typing import BinaryIO, NamedTuple
 
 from torchcky.corpus.job import Answers
 from torchcky.corpus.resume_file import Progress, load_progress, save_progress, what_changed
-from torchcky.corpus.windows import WINDOW_LINES, Input, Lines, Window
+from torchcky.corpus.windows import WINDOW_LINES, Input, Window
 from torchcky.errors import InputError
 from torchcky.files.compression import compress, is_compressed_name
 from torchcky.files.reading import Source, name_of, read_raw
@@ -60,7 +60,7 @@ def side_files(output: Source) -> tuple[Path, Path]:
 
 
 class _Answered(NamedTuple):
-    line: str | None
+    line: str
     status: str
     answer: bytes
 
@@ -79,16 +79,16 @@ class FileOutput:
     def skip_finished(self, source: Input) -> bool:
         """Reads past the lines that are already answered, and says whether they are the same."""
         remaining = self.progress.lines
-        while remaining and (lines := source.take(min(remaining, WINDOW_LINES)).lines):
-            self._digest.update(_canonical(lines))
-            remaining -= len(lines)
+        while remaining and (window := source.take(min(remaining, WINDOW_LINES))).lines:
+            self._digest.update("".join(_canonical(window)).encode())
+            remaining -= len(window.lines)
         return self._digest.hexdigest() == self.progress.lines_sha256
 
     def write(self, window: Window, answers: Answers) -> None:
         self.statuses.update(answers.statuses)
         texts = answers.data.splitlines(keepends=True)
         self._unsaved += map(
-            _Answered._make, zip(window.lines, answers.statuses, texts, strict=True)
+            _Answered._make, zip(_canonical(window), answers.statuses, texts, strict=True)
         )
         if not is_compressed_name(self._name):
             self._save(len(self._unsaved))
@@ -110,7 +110,7 @@ class FileOutput:
         items = self._unsaved[:count]
         del self._unsaved[:count]
         data = self._append(b"".join(item.answer for item in items))
-        self._digest.update(_canonical([item.line for item in items]))
+        self._digest.update("".join(item.line for item in items).encode())
         statuses = Counter(item.status for item in items)
         progress = replace(
             self.progress,
@@ -125,9 +125,13 @@ class FileOutput:
         self.progress = progress
 
 
-def _canonical(lines: Lines) -> bytes:
-    """A carriage return, which no line holds, stands for a line over the bound."""
-    return "".join(["\r\n" if line is None else line + "\n" for line in lines]).encode()
+def _canonical(window: Window) -> list[str]:
+    """The lines as the resume file vouches for them."""
+    if window.places:
+        pairs = zip(window.places, window.lines, strict=True)
+        return [f"{place.line} {place.character} {sentence}\n" for place, sentence in pairs]
+    # A carriage return, which no line holds, stands for a line over the bound.
+    return ["\r\n" if line is None else line + "\n" for line in window.lines]
 
 
 @contextmanager
@@ -162,7 +166,8 @@ def _advising_resume(output: FileOutput) -> Iterator[None]:
         yield
     except BaseException as error:
         if output.progress.lines:
-            error.add_note(f"--resume goes on from line {output.progress.lines + 1}")
+            progress = output.progress
+            error.add_note(f"--resume goes on from {progress.unit} {progress.lines + 1}")
         raise
 
 
@@ -186,8 +191,8 @@ def _restarted(name: Path, fresh: Progress) -> Progress:
     except InputError:
         saved = fresh
     if saved.seconds >= PRECIOUS_SECONDS:
-        cause = f"an unfinished run has answered {saved.lines:,} lines: add --resume, or delete "
-        raise InputError(cause + str(resume_file), name)
+        cause = f"an unfinished run has answered {saved.lines:,} {saved.unit}s"
+        raise InputError(f"{cause}: add --resume, or delete {resume_file}", name)
     _log.warning("%s: an unfinished run is started again, as --resume was not given", name)
     resume_file.unlink()
     return fresh
@@ -209,6 +214,8 @@ def _continued(name: Path, fresh: Progress) -> Progress:
         shutil.copyfile(name, partial)
     if saved.options.get("max_memory") != fresh.options["max_memory"]:
         _log.warning("%s: --max-memory has changed, and with it which lines are too_long", name)
+    if saved.options.get("tokenize") and "text" not in saved.options:
+        _log.warning("%s: torchcky 1.0 began this run; the rest gets today's tokens", name)
     return replace(saved, input=saved.input or fresh.input, options=fresh.options)
 
 

@@ -17,8 +17,10 @@ _json: Callable[[object], str] = json.JSONEncoder(ensure_ascii=False).encode
 class Printer:
     """Writes answers in one format, with the extra results that `settings` ask for."""
 
-    def __init__(self, format: str, unlabelled_root: bool, settings: Settings) -> None:
-        self._as_json, self._settings = format == "jsonl", settings
+    def __init__(
+        self, format: str, unlabelled_root: bool, offsets: bool, settings: Settings
+    ) -> None:
+        self._as_json, self._offsets, self._settings = format == "jsonl", offsets, settings
         self._notation: Notation = (
             "tagged" if format == "tagged" else "unlabelled" if unlabelled_root else "brackets"
         )
@@ -35,6 +37,7 @@ class Printer:
         record = {"line": line, "tokens": [], "tree": None, "status": "too_long"}
         extras = {"inside": None, "count": None, "kbest": ()}
         asked = {name: value for name, value in extras.items() if getattr(self._settings, name)}
+        asked |= {"offsets": ()} if self._offsets else {}
         return _json({**record, "logprob": None, "edges": 0, **asked})
 
     def _columns(self, parse: Parse) -> list[str]:
@@ -56,6 +59,8 @@ class Printer:
             f'"tree": {_json(tree)}, "status": "{parse.status}", '
             f'"logprob": {_json(_finite(parse.logprob))}, "edges": {parse.edges}'
         )
+        if self._offsets:
+            record += f', "offsets": {_json(parse.offsets)}'
         if self._settings.inside:
             record += f', "inside": {_json(_finite(parse.inside))}'
         if self._settings.count:

@@ -33,6 +33,11 @@ class Progress:
     statuses: dict[str, int] = field(default_factory=dict)
     seconds: float = 0.0
 
+    @property
+    def unit(self) -> str:
+        """What `lines` counts."""
+        return "sentence" if self.options.get("text") else "line"
+
 
 def digest_files(paths: Iterable[Source]) -> str:
     """Empty if one of them is a pipe, which cannot be read twice."""

@@ -51,7 +51,7 @@ def parse_corpus(places: Places, job: Job, resume: bool, observer: Observer) -> 
 
             cluster = stack.enter_context(connect(places.scheduler, model_to_bytes(model), job))
             local, answer, most_lines = None, cluster.answer, CHUNK_LINES
-        source = Input(places.input, job.encoding)
+        source = Input(places.input, job.encoding, job.text)
         output: StreamOutput | FileOutput
         if is_stream(places.output):
             output = stack.enter_context(stream_output(places.output))

@@ -1,18 +1,26 @@
 """Cutting input into windows: the runs of lines that are sorted, parsed and written together.
 
 Large windows fill the kernels' batches, but a caller who waits for a reply must get it at once. So
-a window closes when it is full, or when the input pauses.
+a window closes when it is full, or when the input pauses. In running text, each sentence is
+taken as a line.
 """
 
 import time
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
 from torchcky.corpus.prefetch import Prefetch
 from torchcky.errors import InputError
-from torchcky.files.reading import Source, blocks_of, is_regular_file, name_of, read_chunks
+from torchcky.files.reading import (
+    Source,
+    blocks_of,
+    is_regular_file,
+    name_of,
+    read_chunks,
+    read_pieces,
+)
 
 MAX_SENTENCE = 1 << 20
 """Characters in a line that is still parsed."""
@@ -28,27 +36,55 @@ Lines = list[str | None]
 """None stands for a line over `MAX_SENTENCE`."""
 
 
+class Place(NamedTuple):
+    """Where a sentence of running text starts."""
+
+    line: int
+    character: int
+
+
 class Window(NamedTuple):
     first_line: int
     """Counted from 1."""
     lines: Lines
+    places: list[Place]
+    """Empty unless the lines are sentences of running text."""
+
+    def line_numbers(self) -> Sequence[int]:
+        numbers = range(self.first_line, self.first_line + len(self.lines))
+        return [place.line for place in self.places] or numbers
+
+
+class _Block(NamedTuple):
+    lines: Lines
+    places: list[Place]
+
+
+def _lines(path: Source, encoding: str | None) -> Iterator[_Block]:
+    for lines in blocks_of(read_chunks(path), encoding, name_of(path), MAX_SENTENCE):
+        yield _Block(lines, [])
+
+
+def _sentences(path: Source, encoding: str | None) -> Iterator[_Block]:
+    from torchcky.text.sentences import split_pieces
+
+    for sentences in split_pieces(read_pieces(path, encoding)):
+        places = [Place(sentence.line, sentence.start) for sentence in sentences]
+        yield _Block([sentence.text for sentence in sentences], places)
 
 
 class Input:
     """The lines of one input, to be taken in order."""
 
-    def __init__(self, path: Source, encoding: str | None) -> None:
-        self._blocks = self._read(path, encoding)
+    def __init__(self, path: Source, encoding: str | None, running_text: bool = False) -> None:
+        self._blocks = (_sentences if running_text else _lines)(path, encoding)
         if not is_regular_file(path):
             self._blocks = Prefetch(self._blocks, lambda: _BLOCKS_AHEAD)
         self._held: Lines = []
+        self._held_places: list[Place] = []
         self._held_characters = self._taken = 0
         self._ended = False
         self._error: InputError | None = None
-
-    @staticmethod
-    def _read(path: Source, encoding: str | None) -> Iterator[Lines]:
-        yield from blocks_of(read_chunks(path), encoding, name_of(path), MAX_SENTENCE)
 
     def take(self, most: int) -> Window:
         """Up to `most` lines, and no fewer than one unless the input has ended."""
@@ -57,8 +93,8 @@ class Input:
             raise self._error
         sizes = [0, *accumulate(len(line or "") for line in self._held[:most])]
         count = min(bisect_left(sizes, WINDOW_CHARACTERS), len(sizes) - 1)
-        window = Window(self._taken + 1, self._held[:count])
-        del self._held[:count]
+        window = Window(self._taken + 1, self._held[:count], self._held_places[:count])
+        del self._held[:count], self._held_places[:count]
         self._held_characters -= sizes[count]
         self._taken += count
         return window
@@ -90,5 +126,6 @@ class Input:
             except InputError as error:  # The lines before it are still to be answered.
                 self._ended, self._error = True, error
             else:
-                self._held += block
-                self._held_characters += sum(map(len, filter(None, block)))
+                self._held += block.lines
+                self._held_places += block.places
+                self._held_characters += sum(map(len, filter(None, block.lines)))

@@ -87,8 +87,6 @@ class Decoder:
 
     def repair(self, line: str, number: int) -> str:
         """Settles the undecoded bytes of a line that is not plain ASCII."""
-        # Files that were joined end to end have a byte-order mark at each seam.
-        line = line.lstrip("\ufeff")
         if not _UNDECODED.search(line):
             self._seen_utf8 |= not self._seen_cp1252
             return line

@@ -1,6 +1,7 @@
 """The one place where input becomes lines of text."""
 
 import codecs
+import re
 import select
 import sys
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,12 @@ Source = str | PathLike[str] | None
 DESCRIPTOR_PATHS = ("/dev/stdin", "/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
 MAX_LINE = 1 << 24
 """Characters in a line of a treebank, a grammar or a parameter file."""
+LONGEST_PIECE = 1 << 16
+"""Characters of one line of running text that are taken at a time."""
+LINE_ENDINGS = ("\n", "\r")
+
+_BYTE_ORDER_MARK = "\ufeff"
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 
 def is_standard_stream(path: Source) -> bool:
@@ -110,16 +117,55 @@ def blocks_of(
     decoder = Decoder(chunks, encoding, name)
     count = 0
     for lines in _split(_with_newlines(decoder.texts()), max_line):
+        # Files that were joined end to end have a byte-order mark at each seam.
         yield [
-            line if line is None or line.isascii() else decoder.repair(line, number)
+            line
+            if line is None or line.isascii()
+            else decoder.repair(line.lstrip(_BYTE_ORDER_MARK), number)
             for number, line in enumerate(lines, count + 1)
         ]
         count += len(lines)
 
 
+def read_pieces(path: Source, encoding: str | None) -> Iterator[list[str]]:
+    """`pieces_of` a text file: every character but an opening byte-order mark."""
+    decoder = Decoder(read_chunks(path), encoding, name_of(path))
+    texts = filter(None, decoder.texts())
+    number = 1
+    for pieces in pieces_of(chain([next(texts, "").removeprefix(_BYTE_ORDER_MARK)], texts)):
+        for place, piece in enumerate(pieces):
+            if not piece.isascii():
+                pieces[place] = decoder.repair(piece, number)
+            number += piece.endswith(LINE_ENDINGS)
+        yield pieces
+
+
+def pieces_of(texts: Iterable[str]) -> Iterator[list[str]]:
+    """Lines with their endings, as many at a time as have arrived. Long ones come in pieces.
+
+    The pieces do not depend on how the text was divided into `texts`.
+    """
+    unfinished = ""
+    for text in filter(None, texts):
+        lines = _LINE.findall(unfinished + text)
+        pieces = [piece for line in lines for piece in _cut_line(line)]
+        # A carriage return may be the first half of an ending.
+        unfinished = "" if text.endswith("\n") else pieces.pop()
+        yield pieces
+    if unfinished:
+        yield [unfinished]
+
+
+def _cut_line(line: str) -> Iterator[str]:
+    start, length = 0, len(line.rstrip("\r\n"))
+    while length - start > LONGEST_PIECE:
+        yield line[start : (start := start + LONGEST_PIECE)]
+    yield line[start:]
+
+
 def _with_newlines(texts: Iterator[str]) -> Iterator[str]:
     """Turns CRLF and CR to LF, without waiting to see what follows a CR."""
-    opening = "\ufeff"
+    opening = _BYTE_ORDER_MARK
     for text in filter(None, texts):
         yield text.removeprefix(opening).replace("\r\n", "\n").replace("\r", "\n")
         opening = "\n" if text.endswith("\r") else ""

@@ -3,11 +3,15 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from torchcky.backends.protocol import Derivation
 from torchcky.search.rendering import Labelling, Notation
+from torchcky.trees.extents import extents
 from torchcky.trees.tree import Tree
+
+if TYPE_CHECKING:
+    from torchcky.text.tokens import Tokenised
 
 Status = Literal["ok", "coarse", "partial", "too_long", "empty"]
 
@@ -15,6 +19,16 @@ Status = Literal["ok", "coarse", "partial", "too_long", "empty"]
 class ScoredTree(NamedTuple):
     tree: Tree
     logprob: float
+
+
+class Constituent(NamedTuple):
+    """A node of a tree, and its characters in the input: `text` is `input[start:end]`."""
+
+    tree: Tree
+    label: str
+    start: int
+    end: int
+    text: str
 
 
 class Answer(NamedTuple):
@@ -49,6 +63,9 @@ class Parse:
         self.count = answer.count_of_parses
         """If asked for: the number of parses, or `math.inf` under a unary cycle."""
         self.warnings = answer.warnings
+        self.offsets: list[tuple[int, int]] | None = None
+        """For raw text: each token's [start, end) in characters of the input."""
+        self._source: Tokenised | None = None
 
     @cached_property
     def tree(self) -> Tree | None:
@@ -71,9 +88,26 @@ class Parse:
             for tree in self._answer.ranked
         ]
 
+    def constituents(self) -> list[Constituent]:
+        """For raw text: every node of `tree` with its characters, parents before children."""
+        if (source := self._source) is None:
+            raise ValueError("only raw text has offsets: use parse_text, or tokenize=True")
+        found = []
+        for node, first, beyond in extents(self.tree) if self.tree else ():
+            start, end = source.offsets[first][0], source.offsets[beyond - 1][1]
+            text = source.text[start - source.start : end - source.start]
+            found.append(Constituent(node, node.label, start, end, text))
+        return found
+
     def __repr__(self) -> str:
         score = f"{self.logprob:.4f}" if math.isfinite(self.logprob) else self.logprob
         return f"<Parse {self.status}, logprob {score}: {self.brackets}>"
+
+
+def located(parse: Parse, source: "Tokenised") -> Parse:
+    """`parse`, which now knows the text that its tokens came from."""
+    parse.offsets, parse._source = source.offsets, source
+    return parse
 
 
 def printed(parse: Parse, notation: Notation) -> str:

@@ -1,60 +1,177 @@
-"""From a line of text to its tokens."""
+"""From a sentence of raw text to the tokens of the Penn Treebank, and where each stands."""
 
 import re
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
 
-_STAND_IN = "\ue000"
-# NLTK would cut these up, though treebanks keep them whole: addresses, and names such as AT&T,
-# and decades such as '90s.
-_WHOLE = re.compile(
-    r"(?<![\w.+-])(?:"
-    r"(?:https?://|www\.)[^\s<>\"“”()]{0,2000}[\w/]"
-    r"|[\w.+-]{1,64}@[\w-]{1,64}(?:\.[\w-]{1,64})+"
-    r"|[A-Z]{1,4}&[A-Z]{1,4}\b"
-    r"|'[0-9]0s\b"
-    rf")|{_STAND_IN}"
+import regex
+
+from torchcky.text.abbreviations import is_abbreviation, may_be_abbreviation
+from torchcky.text.characters import CLOSERS, EMOJI, EMOTICON, EXTENDER, NOTE_MARK, visible
+from torchcky.text.words import NO_BREAK_SPACES
+
+Offsets = list[tuple[int, int]]
+
+_CHUNK = re.compile(rf"\S+(?:(?<=\d)[{NO_BREAK_SPACES}](?=\d{{3}}(?!\d))\S+)*")
+_APOSTROPHE = regex.compile(r"[’‘´`′＇ʼ](?<=[\p{Latin}\d]\p{M}*.|\.’(?=s\b))(?=\p{Latin})")
+
+_LETTERS = rf"(?:[\p{{L}}\p{{N}}][\p{{L}}\p{{N}}{EXTENDER}]*+)"
+_CLITIC = r"(?i:'(?:[smd]|re|ve|ll))"
+_TOKEN = regex.compile(
+    rf"""(?:
+      # A web address, with the brackets that it opens and without the punctuation after it
+      (?: (?i:[a-z]{{2,12}}://|www\.|mailto:) | (?:[a-z\d-]{{1,63}}\.){{1,8}}[a-z]{{2,6}}/ )
+      (?: [^<>"“”«»()\[\]{{}}—…\p{{Extended_Pictographic}}] | \([^()<>]{{0,200}}\) )*
+      (?<![.,;:!?'’*])
+    | \w[\w.+-]{{0,63}} @ \w+ (?:[.-]\w+)*                      # a mail address
+    | (?<!\w) (?: @\w+ (?:[.@-]\w+)* | \#\d{{0,9}}[^\W\d]\w* )  # a handle or a hashtag
+    | {EMOJI} | {EMOTICON} | (?<=.){NOTE_MARK}
+    | -[LR][RSC]B- | &(?:amp|lt|gt|quot|nbsp|\#\d{{1,6}});      # escapes
+    | \p{{Lu}}{{1,3}}\$ | (?:[A-Z](?:\+\+?|\#)|°[CF]|w/)(?!\w)  # US$, C++, °C
+    | (?:{_CLITIC} | ['’](?:\d\ds?|em|till?|cause|n['’]?)) (?![\w'’])
+    | ['’][Tt](?=(?:is|was)\b)
+    | (?P<word>
+        (?: (?<![\w.)\]%-]) [-−+]?\.?(?=\d) )?                   # a sign, or a leading point
+        {_LETTERS}
+        (?: (?: [-‐‑/\\'·] | _+ | \*{{1,3}}(?=\p{{Ll}}) | \.(?!\p{{No}})-?
+              | (?<=\d)[,:{NO_BREAK_SPACES}](?=\d) | (?<=\p{{Lu}})&(?=\p{{Lu}}) | -'(?=\d)
+            ) {_LETTERS}
+        )*
+      )
+    | `` | '' | (?P<repeated>[-.*=_~+\#<>/\\^|])(?P=repeated)+
+    | .
+    ){EXTENDER}*""",
+    regex.VERBOSE | regex.DOTALL | regex.VERSION1,
 )
-_CURLY_APOSTROPHE = re.compile(r"(?<=\w)’(?=\w)")
-# NLTK knows no currency but the dollar, and not every version knows long dashes. A closing quote
-# stays with its dash, as NLTK takes one after a space for an opening quote.
-_SET_APART = re.compile(r"…|[£€¥₹](?=\d)|(?<=\d)[£€¥₹]|[‒-―](?![\"'](?!\w))|(?=[‒-―])")
-
-_ATTACHED_PUNCTUATION = re.compile(
-    r"[^\W\d_]{2}[,;](?:\s|$)|[^\W\d_][a-z](?<!\betc)(?<!\b[A-Z][a-z])[.?!][\"”]?\s*$"
+_CLITICS = re.compile(rf"(?<=.)(?:(?i:n't)|{_CLITIC})(?={_CLITIC}{{0,3}}$)")
+_FUSED = {
+    spell(first + second): len(first)
+    for first, second in map(
+        str.split, ("can not", "gon na", "got ta", "wan na", "gim me", "lem me", "d' ye", "more 'n")
+    )
+    for spell in (str.lower, str.capitalize, str.upper)
+}
+"""The length of the first of the two words in each."""
+_AFTERTHOUGHT = regex.compile(
+    rf"[{regex.escape(CLOSERS)}*_]+|{EMOJI}|{EMOTICON}|{NOTE_MARK}|\p{{No}}+"
 )
-_SAMPLED_LINES = 100
+_ITEM_NUMBER = re.compile(r"\d{1,3}(?:\.\d{1,3})*")
+
+_LONGEST_UNLISTED_ABBREVIATION = 6
+_LONGEST_REMEMBERED_CHUNK = 40
 
 
-@cache
-def _treebank_tokeniser() -> Callable[[str], list[str]]:
-    from nltk.tokenize import NLTKWordTokenizer
-
-    return NLTKWordTokenizer().tokenize
-
-
-def tokenize(line: str) -> list[str]:
-    """One sentence of raw text, cut by the conventions of the Penn Treebank."""
-    whole = iter(_WHOLE.findall(line))
-    text = _SET_APART.sub(r" \g<0> ", _CURLY_APOSTROPHE.sub("'", _WHOLE.sub(_STAND_IN, line)))
-    tokens = _treebank_tokeniser()(" ".join(text.split()))
-    if _STAND_IN not in text:
-        return tokens
-    return [re.sub(_STAND_IN, lambda _: next(whole), token) for token in tokens]
+class Tokenised(NamedTuple):
+    tokens: list[str]
+    offsets: Offsets
+    """Each token's [start, end) in the input, of which `text` is the part from `start` on."""
+    text: str
+    start: int
 
 
-def split_tagged(line: str) -> tuple[list[str], list[str | None]]:
-    """The words and tags of `word/TAG` items. An item with no such parts is an untagged word."""
-    words: list[str] = []
-    tags: list[str | None] = []
-    for item in line.split():
-        word, _, tag = item.rpartition("/")
-        words.append(word if word and tag else item)
-        tags.append(tag if word and tag else None)
-    return words, tags
+def tokenize(text: str, start: int = 0) -> Tokenised:
+    """Cuts one sentence, which begins `start` characters into its input."""
+    seen, places = visible(text)
+    if not seen.isascii() or "`" in seen:
+        seen = _APOSTROPHE.sub("'", seen)
+    tokens: list[str] = []
+    offsets: Offsets = []
+    for match in _CHUNK.finditer(seen):
+        chunk = match[0]
+        if chunk.isalpha() and chunk not in _FUSED:
+            tokens.append(chunk)
+            offsets.append(match.span())
+            continue
+        place = match.start()
+        for token in _cut_again(chunk) if len(chunk) <= _LONGEST_REMEMBERED_CHUNK else _cut(chunk):
+            tokens.append(token)
+            offsets.append((place, place := place + len(token)))
+    if "." in seen:
+        tokens, offsets = _with_abbreviations(tokens, offsets)
+    if '"' in seen:
+        _turn_quotes(tokens, offsets, seen)
+    if places:
+        offsets = _in_original(offsets, places)
+    if start:
+        offsets = [(first + start, end + start) for first, end in offsets]
+    return Tokenised(tokens, offsets, text, start)
 
 
-def looks_untokenised(lines: Sequence[str | None]) -> bool:
-    """Whether punctuation clings to a word in a good share of the first lines."""
-    sample = list(filter(None, lines[:_SAMPLED_LINES]))
-    return 4 * sum(bool(_ATTACHED_PUNCTUATION.search(line)) for line in sample) > len(sample)
+def _cut(chunk: str) -> tuple[str, ...]:
+    """The tokens of some text without spaces. Every full stop after a word is cut off."""
+    tokens: list[str] = []
+    for match in _TOKEN.finditer(chunk):
+        tokens += _without_clitics(match[0]) if match["word"] else [match[0]]
+    return tuple(tokens)
+
+
+_cut_again = lru_cache(maxsize=1 << 15)(_cut)
+
+
+def _without_clitics(word: str) -> Iterator[str]:
+    start = 0
+    for end in [_FUSED[word]] if word in _FUSED else map(re.Match.start, _CLITICS.finditer(word)):
+        if word[start:end] != "n":
+            yield word[start:end]
+            start = end
+    yield word[start:]
+
+
+def _with_abbreviations(tokens: list[str], offsets: Offsets) -> tuple[list[str], Offsets]:
+    """Gives abbreviations their full stops back."""
+    last = len(tokens) - 1
+    while last and tokens[last] != "." and _AFTERTHOUGHT.fullmatch(tokens[last]):
+        last -= 1
+    owned = {
+        stop
+        for stop, token in enumerate(tokens)
+        if token == "."
+        and stop
+        and offsets[stop - 1][1] == offsets[stop][0]
+        and (is_abbreviation(tokens[stop - 1]) if stop == last else _owns_stop(tokens, stop))
+    }
+    if not owned:
+        return tokens, offsets
+    for stop in owned:
+        tokens[stop - 1] += "."
+        offsets[stop - 1] = (offsets[stop - 1][0], offsets[stop][1])
+    kept = [place for place in range(len(tokens)) if place not in owned]
+    return [tokens[place] for place in kept], [offsets[place] for place in kept]
+
+
+def _owns_stop(tokens: list[str], stop: int) -> bool:
+    """Within a sentence, a full stop that ends no quotation or clause marks an abbreviation."""
+    word, following = tokens[stop - 1], tokens[stop + 1]
+    if may_be_abbreviation(word) or (stop == 1 and _ITEM_NUMBER.fullmatch(word)):
+        return True
+    if not word.isalpha() or len(word) > _LONGEST_UNLISTED_ABBREVIATION:
+        return False
+    if following[0].isupper():
+        return word[0].isupper()
+    return following[0].isalnum() or following in ",;:&"
+
+
+def _turn_quotes(tokens: list[str], offsets: Offsets, text: str) -> None:
+    """A straight quote faces the word that it touches; or else they open and close in turn."""
+    is_open = False
+    for place, token in enumerate(tokens):
+        if token == '"':
+            start, end = offsets[place]
+            free_before = text[start - 1 : start].strip() in "([{"
+            free_after = text[end : end + 1].strip() in ".,;:!?)]}"
+            if free_before == free_after:
+                is_open = not is_open and place + 1 < len(tokens)
+            else:
+                is_open = free_before
+            tokens[place] = "``" if is_open else "''"
+
+
+def _in_original(offsets: Offsets, places: list[int]) -> Offsets:
+    """A token takes in the invisible characters that touch it."""
+    widened: Offsets = []
+    covered = 0
+    for start, end in offsets:
+        first = places[start - 1] + 1 if start else 0
+        widened.append((max(first, covered), covered := places[end]))
+    return widened

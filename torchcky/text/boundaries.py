@@ -1,0 +1,108 @@
+"""Where the sentences of one paragraph begin.
+
+sentencex proposes the ends. It never cuts within quotes or brackets, where treebanks do, so it is
+shown the text without them. What trails a full stop is then given back to its sentence.
+"""
+
+import re
+
+import regex
+from sentencex import get_sentence_boundaries
+
+from torchcky.text.abbreviations import LEADING, may_be_abbreviation
+from torchcky.text.characters import CLOSERS, EMOJI, EMOTICON, EXTENDER, FACE, NOTE_MARK
+
+_REACH = 200
+"""Characters around a full stop that can bear on it."""
+
+_CLOSER = f"[{regex.escape(CLOSERS)}]"
+_HIDDEN = re.compile(
+    rf"{NOTE_MARK}|[\"“”„«»‹›()\[\]{{}}<>`\r\n\ud800-\udfff]|['‘’](?:(?<!\w.)|(?!\w))|[*_](?<=[.!?].)\**"
+)
+_TRAILER = regex.compile(
+    rf"(?P<closers>(?:{NOTE_MARK}|\[\w+\sneeded\]|{_CLOSER}|[.!?…*_]|\p{{No}}|{EXTENDER})*+)"
+    rf"(?:\s*+(?:{EMOJI}|{EMOTICON}|(?:[”’»)\]]|''|{NOTE_MARK})(?=\s|$)))*+(?P<space>\s*)"
+)
+# sentencex takes "me." and "ok." for states of the USA, and knows no end without a stop.
+_STOP_BEFORE_CAPITAL = re.compile(rf"\.(?<=[a-zK]\.)(?={_CLOSER}*\s+[\"“‘(]?[A-Z])")
+_OPENERS = (
+    "A An The This That These Those There Here It He She We You They His Her Its My Our Your Their "
+    "But And So Then If When What Why How However Please Thanks"
+)
+_OPENER = rf"\s+(?:(?:{'|'.join(_OPENERS.split())})(?:[\s,]|['’]\p{{Ll}})|I[\s'’])"
+_OTHER_END = regex.compile(
+    rf"(?:[.!?]|{EMOJI})(?={_OPENER})|[.!?](?={NOTE_MARK})|{FACE}(?=\s+\p{{Lu}})"
+    r"|(?P<rule>(?<!\S)(?:[-=_~*]{4,}|\*\*\*)(?!\S))"
+)
+_NO_SENTENCE = regex.compile(
+    r"[\W_]*[.…]|\W*(?:\d{1,3}(?:\.\d{1,3})*|[A-Za-z]|[ivx]{2,4}|[IVX]{2,4})\."
+)
+_SPEAKER = re.compile(
+    r"(?:[A-Z][\w.]*\s+){1,3}(?:said|says|asked|asks|cried|shouted|replied|whispered|exclaimed)\s*[.,]"
+)
+_MISSING_SPACE = regex.compile(r"(?<=\s\p{Ll}{2,20}[.!?]{1,3})(?:I|\p{Lu}\p{Ll}+)[,\s]")
+_OPEN_BRACKET = re.compile(r"\s\([^()]*$")
+_CLOSING_BRACKET = re.compile(r"[^()]*\)")
+
+
+def sentence_starts(text: str) -> list[int]:
+    """Those after the first, in a paragraph that has no invisible characters."""
+    starts = [len(text) - len(text.lstrip())]
+    for stop in sorted(_proposed_ends(text)):
+        if stop <= starts[-1]:
+            continue
+        trailer = _TRAILER.match(text, stop)
+        if trailer and trailer.end() < len(text) and _ends_sentence(text, starts[-1], trailer):
+            starts.append(trailer.end())
+    return starts[1:]
+
+
+def _proposed_ends(text: str) -> set[int]:
+    bare = _HIDDEN.sub(lambda hidden: " " * len(hidden[0]), text)
+    ends = {
+        found["start_index"] + len(found["text"].rstrip())
+        for found in get_sentence_boundaries("en", bare)
+    }
+    for stop in _STOP_BEFORE_CAPITAL.finditer(text):
+        if stop.end() not in ends:
+            word = _word_before(text, stop.end())
+            if word in ("No", "OK", "Ok") or (word.islower() and not may_be_abbreviation(word)):
+                ends.add(stop.end())
+    for found in _OTHER_END.finditer(text):
+        ends.add(found.end())
+        if found["rule"]:
+            before = text[max(found.start() - _REACH, 0) : found.start()]
+            ends.add(found.start() - len(before) + len(before.rstrip()))
+    return ends
+
+
+def _word_before(text: str, end: int) -> str:
+    """Empty unless the character before `end` is a full stop."""
+    if text[end - 1] != ".":
+        return ""
+    words = text[max(end - 30, 0) : end].rsplit(None, 1)
+    return words[-1][:-1].lstrip("\"'“‘([")
+
+
+def _ends_sentence(text: str, start: int, trailer: "regex.Match[str]") -> bool:
+    stop, following = trailer.span()
+    if not trailer["space"]:
+        # Scripts that use no spaces have their own full stops.
+        is_wide = text[stop - 1] in "。！？｡"
+        return is_wide or bool(_MISSING_SPACE.match(text, following))
+    if _NO_SENTENCE.fullmatch(text, start, stop):
+        return False
+    word, opening = _word_before(text, stop), text[following]
+    if word in LEADING or opening in ",;":
+        return False
+    if (opening.islower() or opening.isdigit() or opening == "(") and may_be_abbreviation(word):
+        return False
+    if trailer["closers"].endswith(tuple("\"'”’»)")):
+        is_reported = text[stop - 1] in "?!" and _SPEAKER.match(text, following)
+        if opening.islower() or is_reported:
+            return False
+    # An aside within a sentence, such as a citation, stays in it.
+    return not (
+        _OPEN_BRACKET.search(text, max(start, following - _REACH), following)
+        and _CLOSING_BRACKET.match(text, following, following + _REACH)
+    )

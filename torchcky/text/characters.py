@@ -1,0 +1,55 @@
+"""Kinds of character that both sentences and tokens depend on, as patterns for `regex`."""
+
+from typing import NamedTuple
+
+import regex
+
+EXTENDER = r"[\p{M}\p{Grapheme_Cluster_Break=Extend}\u200d]"
+"""What belongs to the grapheme cluster of the character before it."""
+EMOJI = (
+    r"(?:\p{Regional_Indicator}{1,2}"
+    rf"|\p{{Extended_Pictographic}}(?:{EXTENDER}*\u200d\p{{Extended_Pictographic}})*){EXTENDER}*"
+)
+FACE = r"(?:>?[:;=]['^-]?(?:\)+|\(+|[DPp])|(?<!\S)[:;]-?[\]\[/\\|*Oo3S]|\^_*\^|-_+-)(?![\w/\\])"
+EMOTICON = rf"(?:{FACE}|</?3+(?![\w%]|[.,]\d)|(?<!\S)\(-?[:;](?!\S))"
+NOTE_MARK = r"\[(?:\^?\d{1,3}(?:[,–-]\d{1,3}){0,9}|[a-z])\]"
+CLOSERS = "\"'”’»›)]}」』）"
+
+_JOINER = r"[\u200c\u200d\p{Variation_Selector}\U000e0020-\U000e007f]"
+_IGNORABLE = r"\p{Default_Ignorable_Code_Point}"
+_NEEDS_NO_JOINER = (
+    r"[[\p{Latin}\p{Greek}\p{Cyrillic}\p{N}\p{P}\s\x00-\x7f]--\p{Extended_Pictographic}]"
+)
+# Joiners shape emoji, and the letters of Arabic and Indic scripts, so there they are visible.
+_INVISIBLE = regex.compile(
+    # A word that was broken after a hyphen, unless that hyphen hangs, as in "pre- and post-war".
+    r"(?:\xad|(?<=[\p{L}\d]-))(?:\r\n?|\n)[ \t]*(?!(?:and|or|to)\s)(?=[\p{L}\d])"
+    rf"|(?={_IGNORABLE})(?:(?!{_JOINER})|(?<=^|{_NEEDS_NO_JOINER})(?!\ufe0f\u20e3)){_IGNORABLE}+",
+    regex.VERSION1,
+)
+_MAY_BE_INVISIBLE = regex.compile(rf"{_IGNORABLE}")
+
+
+class Visible(NamedTuple):
+    """Text as a reader sees it."""
+
+    text: str
+    places: list[int] | None
+    """[character + 1]: where each stood in the original, and then its length. None if the same."""
+
+
+def visible(text: str) -> Visible:
+    """Leaves out zero-width and directional characters, and line breaks within words."""
+    if (
+        "-\n" not in text
+        and "-\r" not in text
+        and (text.isascii() or not _MAY_BE_INVISIBLE.search(text))
+    ):
+        return Visible(text, None)
+    places: list[int] = []
+    start = 0
+    for gap in _INVISIBLE.finditer(text):
+        places += range(start, gap.start())
+        start = gap.end()
+    places += range(start, len(text) + 1)
+    return Visible(_INVISIBLE.sub("", text), places)

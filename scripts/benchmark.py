@@ -36,12 +36,12 @@ def measure(grammar: Path, lines: list[str], settings: Settings, rounds: int) ->
     engine = Engine(load_model(grammar), settings)
     seconds, parses = measuring.time_parsing(engine, lines, rounds)
     on_device = 0.0
-    if engine.device.startswith("cuda"):
+    if engine.place.device.startswith("cuda"):
         import torch
 
-        on_device = torch.cuda.max_memory_allocated(engine.device) / 1e6
+        on_device = torch.cuda.max_memory_allocated(engine.place.device) / 1e6
     return Measurement(
-        f"{engine.backend_name} on {engine.device}",
+        str(engine.place),
         len(lines) / seconds,
         measuring.peak_megabytes(),
         on_device,

@@ -8,8 +8,8 @@ import nltk
 import pytest
 from nltk.grammar import Nonterminal, ProbabilisticProduction
 
-from tests.formats import enumeration
 from tests.formats.models import LECTURE, parse
+from tests.grammar import enumeration
 from torchcky.formats.loading import load_model
 from torchcky.nltk import ViterbiParser
 

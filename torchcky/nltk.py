@@ -13,7 +13,7 @@ from nltk.tree import ProbabilisticTree
 from torchcky.errors import InputError
 from torchcky.formats.nltk_objects import rule_of
 from torchcky.grammar.rules import Word, from_rules
-from torchcky.search.engine import Engine
+from torchcky.search.dispatch import Dispatcher
 from torchcky.search.request import Request
 from torchcky.search.results import Parse
 from torchcky.search.settings import Settings
@@ -62,10 +62,10 @@ class ViterbiParser(ParserI):
             yield from map(self._trees, window, parses)
 
     @cached_property
-    def _engine(self) -> Engine:
+    def _engine(self) -> Dispatcher:
         start = str(self._grammar.start().symbol())
         grammar = from_rules((rule for rule, _ in self._rules), start, np.maximum)
-        return Engine(grammar, Settings(max_length=_ANY_LENGTH))
+        return Dispatcher(grammar, Settings(max_length=_ANY_LENGTH))
 
     def _trees(self, tokens: list[Any], parse: Parse) -> Iterator[ProbabilisticTree]:
         self._grammar.check_coverage(tokens)

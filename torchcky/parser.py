@@ -11,7 +11,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchcky.backends.choice import resolve
 from torchcky.distributions.arguments import device_name
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.gradients import eager
@@ -23,9 +22,10 @@ from torchcky.formats.saving import save_model
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search import raw_text
-from torchcky.search.engine import Engine
+from torchcky.search.dispatch import Dispatcher
 from torchcky.search.request import Request
 from torchcky.search.results import Parse
+from torchcky.search.self_check import trusted_place
 from torchcky.search.settings import Settings
 from torchcky.text.words import split_words
 
@@ -64,10 +64,10 @@ class Parser(nn.Module):
         if self._settings.start is not None:
             model = model.with_start(self._settings.start)
         self._scorer = GrammarScorer(model, self._settings)
-        self._engines: dict[Settings, Engine] = {}
+        self._engines: dict[Settings, Dispatcher] = {}
         self._engines_model: Grammar | LatentGrammar | None = None
         self._warned: set[str] = set()
-        device, _ = resolve(device, self._settings.backend)
+        device = trusted_place(device, self._settings.backend).device
         for name, weights in self._scorer.loaded_weights.items():
             tensor = torch.tensor(weights, dtype=torch.get_default_dtype(), device=device)
             self.register_parameter(name, nn.Parameter(tensor, requires_grad=False))
@@ -189,7 +189,7 @@ class Parser(nn.Module):
         return {name: getattr(self, name) for name in self._scorer.loaded_weights}
 
     @eager
-    def _engine(self, settings: Settings) -> Engine:
+    def _engine(self, settings: Settings) -> Dispatcher:
         if settings.device == "auto":
             settings = replace(settings, device=device_name(self.binary_weights.device))
         model = self._scorer.model(self._weights())
@@ -198,7 +198,7 @@ class Parser(nn.Module):
         if settings not in self._engines:
             if len(self._engines) >= _KEPT_ENGINES:
                 self._engines.clear()
-            engine = self._engines[settings] = Engine(model, settings)
+            engine = self._engines[settings] = Dispatcher(model, settings)
             for warning in engine.warnings:
                 self._warn(warning)
         return self._engines[settings]

@@ -154,29 +154,6 @@ class BackendSuite:
             gates = gates + np.where(channels >= 0, move[..., channels], 0)
         return root(grammar, tags, "inside", gates)
 
-    @pytest.mark.parametrize("variant", ["plain", "span_scores"])
-    def test_residues_count_trees(self, make_backend, variant):
-        for seed in self.seeds[:3]:
-            grammar = random_grammar(seed, binary=20, unary=5, cyclic=False)
-            batch, rows = make_batch(grammar, seed, (6, 1, 3, 5), variant)
-            unweighted = replace(
-                grammar,
-                binary_weights=0 * grammar.binary_weights,
-                unary_weights=0 * grammar.unary_weights,
-            )
-            counts = []
-            for scores in rows:
-                tags, gates = (np.where(part > -np.inf, 0, part) for part in scores)
-                counts.append(round(math.exp(root(unweighted, tags, "inside", gates))))
-            residues = host(make_backend(grammar).residues(batch, 101))
-            assert residues.tolist() == [count % 101 for count in counts]
-
-    def test_residues_stay_exact_for_huge_counts(self, make_backend):
-        grammar = chain_grammar([1, 1, 1], [1, 1])
-        batch = Batch(*grammar.lexicon.encode([["ko"] * self.long_length]))
-        residues = host(make_backend(grammar).residues(batch, 524287))
-        assert residues.tolist() == [catalan(self.long_length - 1) % 524287]
-
     @pytest.mark.parametrize("word", [0.75, 1e-2, 1e-9, 1e-30])
     def test_symbols_far_apart_in_one_cell(self, make_backend, word):
         """The root needs A alone, which sinks ever further under B."""

@@ -9,8 +9,8 @@ from tests.backends.suite import catalan
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.errors import InputError
 from torchcky.formats.nltk_text import read_nltk
-from torchcky.search import engine
 from torchcky.search.engine import Engine
+from torchcky.search.large import solver as large
 from torchcky.search.request import Request, requests_of
 from torchcky.search.settings import Settings
 
@@ -105,7 +105,7 @@ def test_cutting_a_grammar_down_changes_no_answer(monkeypatch, seed):
         return [(one.brackets, one.status, one.logprob, one.count, one.kbest) for one in parses]
 
     whole = answers()
-    monkeypatch.setattr(engine, "LARGE", 1)
+    monkeypatch.setattr(large, "LARGE", 1)
     assert answers() == whole
 
 

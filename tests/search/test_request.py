@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.grammars import random_grammar, random_sentences, reference_chart
 from torchcky.search import engine
+from torchcky.search.large import solver as large
 from torchcky.search.request import Request
 from torchcky.search.settings import Settings
 
@@ -12,7 +13,7 @@ from torchcky.search.settings import Settings
 @pytest.mark.parametrize("solver", ["plain", "large", "coarse-to-fine"])
 def test_span_scores_and_masks_give_the_scores_of_a_plain_cky(solver, monkeypatch):
     if solver == "large":
-        monkeypatch.setattr(engine, "LARGE", 1)
+        monkeypatch.setattr(large, "LARGE", 1)
     grammar, random = random_grammar(3, binary=40), np.random.default_rng(0)
     requests, expected = [], []
     for row, tokens in enumerate(random_sentences(1, [2, 3, 4, 5, 5, 6, 4, 3])):

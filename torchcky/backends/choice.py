@@ -6,6 +6,7 @@ import sys
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 from torchcky.backends.protocol import Backend, Resources
 from torchcky.errors import InputError
@@ -17,18 +18,41 @@ _FOLDERS = {"numba": "cpu"}
 _DRIVER_FILES = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
 
 
+class Place(NamedTuple):
+    device: str
+    backend: str
+
+    def __str__(self) -> str:
+        return f"{self.backend} on {self.device}"
+
+
+HOST = Place("cpu", "numba")
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Of a device. Triton's launcher and mps raise a plain RuntimeError."""
+    named = type(error).__name__ == "OutOfMemoryError"
+    return isinstance(error, RuntimeError) and (named or "out of memory" in str(error))
+
+
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-def _gpu_count() -> int:
+def gpu_listed() -> bool:
+    """Whether there may be a GPU, as far as that can be told without importing torch."""
+    if (torch := sys.modules.get("torch")) is not None:
+        return bool(torch.cuda.is_available())
+    if sys.platform == "linux":
+        return any(Path(name).exists() for name in _DRIVER_FILES)
+    return sys.platform != "darwin"
+
+
+def gpu_count() -> int:
     """CUDA and ROCm devices, which torch calls `cuda` alike."""
-    no_driver = sys.platform == "darwin" or (
-        sys.platform == "linux" and not any(Path(name).exists() for name in _DRIVER_FILES)
-    )
-    if no_driver and "torch" not in sys.modules:
+    if not gpu_listed():
         return 0
     import torch
 
@@ -37,7 +61,7 @@ def _gpu_count() -> int:
 
 def _check_device(device: str) -> None:
     if match := re.fullmatch(r"cuda(?::([0-9]+))?", device):
-        count = _gpu_count()
+        count = gpu_count()
         if int(match[1] or 0) >= count:
             found = f"{count} CUDA or ROCm device(s)" if count else "no CUDA or ROCm device"
             raise InputError(f"device {device} is not available: this machine has {found}")
@@ -50,32 +74,34 @@ def _check_device(device: str) -> None:
         raise InputError(f"unknown device {device!r}: use auto, cpu, cuda, cuda:N or mps")
 
 
-def resolve(device: str = "auto", backend: str = "auto") -> tuple[str, str]:
-    """The device and backend that a user's choices come to, or an `InputError`."""
+def resolve(device: str = "auto", backend: str = "auto", gpu: int = 0) -> Place:
+    """What a user's choices come to, or an `InputError`. `gpu` picks among several GPUs."""
     if backend != "auto" and backend not in _CLASSES:
         raise InputError(f"unknown backend {backend!r}: use auto, {', '.join(_CLASSES)}")
     interpreted = os.environ.get("TRITON_INTERPRET") == "1"
     if device == "auto":
-        device = "cuda" if backend != "numba" and _gpu_count() else "cpu"
+        device = "cuda" if backend != "numba" and gpu_count() else "cpu"
     _check_device(device)
+    if device == "cuda" and gpu:
+        device = f"cuda:{gpu % gpu_count()}"
     on_gpu = device.startswith("cuda")
     if backend == "auto":
         backend = "triton" if on_gpu and find_spec("triton") else "torch"
-        return device, "numba" if device == "cpu" else backend
+        return HOST if device == "cpu" else Place(device, backend)
     if backend == "numba" and device != "cpu":
         raise InputError(f"the numba backend runs on the CPU, not on {device}")
     if backend == "triton" and not find_spec("triton"):
         raise InputError("the triton backend needs the extra 'triton': install torchcky[triton]")
     if backend == "triton" and not on_gpu and not (interpreted and device == "cpu"):
         raise InputError("the triton backend needs a CUDA or ROCm device, or TRITON_INTERPRET=1")
-    return device, backend
+    return Place(device, backend)
 
 
 def make_backend(
     grammar: Grammar, name: str = "auto", resources: Resources | None = None
 ) -> Backend:
     resources = resources or Resources()
-    _, name = resolve(resources.device, name)
+    name = resolve(resources.device, name).backend
     module = import_module(f"torchcky.backends.{_FOLDERS.get(name, name)}.backend")
     backend: Backend = getattr(module, _CLASSES[name])(grammar, resources)
     return backend

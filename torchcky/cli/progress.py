@@ -47,12 +47,13 @@ class Reporter:
         )
         self._bar: Any = None
         self._backends: set[str] = set()
+        self._warned_of_grammar = False
         self._lines = self._warnings = 0
         self._started = time.perf_counter()
 
     def begin(self, finished: int, answerer: Answerer | None) -> None:
         if answerer:
-            self._meet(answerer.backend, answerer.grammar_warnings)
+            self._warn_of_grammar(answerer.grammar_warnings)
         if finished:
             unit = "sentence" if self._job.text else "line"
             click.echo(f"torchcky: resuming at {unit} {finished + 1}", err=True)
@@ -70,14 +71,15 @@ class Reporter:
             self._bar.total = sum(chunk.count(b"\n") for chunk in read_chunks(self._source)) or None
             self._bar.refresh()
 
-    def _meet(self, backend: str, grammar_warnings: tuple[str, ...]) -> None:
-        if not self._backends:
-            for warning in grammar_warnings:
+    def _warn_of_grammar(self, warnings: tuple[str, ...]) -> None:
+        if not self._warned_of_grammar:
+            for warning in warnings:
                 _log.warning("%s", warning)
-        self._backends.add(backend)
+        self._warned_of_grammar = True
 
     def advance(self, window: Window, answers: Answers) -> None:
-        self._meet(answers.backend, answers.grammar_warnings)
+        self._warn_of_grammar(answers.grammar_warnings)
+        self._backends |= answers.backends
         name = name_of(self._source)
         if self._may_hint and (kind := other_kind(window.lines, self._given_as)):
             self._may_hint = False

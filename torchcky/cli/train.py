@@ -160,13 +160,14 @@ def command(
     frequencies of its rules.
     """
     _check_flags(treebanks)
-    from torchcky.backends.choice import resolve, usable_cores
+    from torchcky.backends.choice import usable_cores
 
     threads = threads or usable_cores()
     if em is not None:
         from torchcky.cli.train_em import train_em
+        from torchcky.search.self_check import trusted_place
 
-        train_em(em, grammar, output, passes, encoding, threads, *resolve(device, backend))
+        train_em(em, grammar, output, passes, encoding, threads, *trusted_place(device, backend))
         return
     from torchcky.cli.train_trees import TreeTraining
 

@@ -47,7 +47,8 @@ class Answers(NamedTuple):
     warnings: list[tuple[int, str]]
     """Each with its line."""
     grammar_warnings: tuple[str, ...]
-    backend: str
+    backends: frozenset[str]
+    """Those that have done work for the run so far."""
 
 
 class Sentences(NamedTuple):
@@ -59,14 +60,13 @@ class Sentences(NamedTuple):
 class Answerer:
     """A job in three stages, which may work on different windows at once."""
 
-    def __init__(self, model: "Model", job: Job) -> None:
+    def __init__(self, model: "Model", job: Job, gpu: int = 0) -> None:
         from torchcky.corpus.records import Printer
-        from torchcky.search.engine import Engine
+        from torchcky.search.dispatch import Dispatcher
 
         self._job = job
-        self._engine = Engine(model, job.settings)
+        self._engine = Dispatcher(model, job.settings, gpu)
         self._printer = Printer(job.format, job.unlabelled_root, job.is_raw, job.settings)
-        self.backend = f"{self._engine.backend_name} on {self._engine.device}"
         self.grammar_warnings = tuple(self._engine.warnings)
 
     def read(self, window: Window) -> Sentences:
@@ -108,14 +108,14 @@ class Answerer:
             statuses=statuses,
             warnings=warnings,
             grammar_warnings=self.grammar_warnings,
-            backend=self.backend,
+            backends=self._engine.backends,
         )
 
     def answer(self, windows: Iterable[Window]) -> Generator[tuple[Window, Answers], None, None]:
         """Given a second core or a GPU, one window is read and one written while one is parsed."""
         from torchcky.backends.choice import usable_cores
 
-        if self._engine.device == "cpu" and (self._job.settings.threads or usable_cores()) == 1:
+        if not self._engine.may_use_gpu and (self._job.settings.threads or usable_cores()) == 1:
             yield from map(self.write, map(self.parse, map(self.read, windows)))
             return
         with (

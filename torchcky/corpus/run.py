@@ -69,7 +69,9 @@ def parse_corpus(places: Places, job: Job, resume: bool, observer: Observer) -> 
 def _check(places: Places, job: Job, resume: bool) -> None:
     """Finds the mistakes that need no model."""
     if places.scheduler is None:
-        resolve(job.settings.device, job.settings.backend)
+        # What is all left to `auto` cannot be a mistake, and settling it could wake a GPU.
+        if (job.settings.device, job.settings.backend) != ("auto", "auto"):
+            resolve(job.settings.device, job.settings.backend)
     elif find_spec("distributed") is None:
         raise InputError("--scheduler needs the extra 'dask': install torchcky[dask]")
     if not is_standard_stream(places.input):

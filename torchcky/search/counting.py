@@ -1,12 +1,13 @@
 """Exact numbers of parses, from their residues modulo enough primes."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from torchcky.backends.protocol import Backend, Batch
+from torchcky.backends.cpu.backend import NumbaBackend
+from torchcky.backends.protocol import Batch, Resources
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import PARENT, Grammar
@@ -39,15 +40,17 @@ def _marked(grammar: Grammar, on_cycle: Booleans, mark: float) -> Grammar:
 
 
 class Counter:
-    def __init__(self, grammar: Grammar, make_backend: Callable[[Grammar], Backend]) -> None:
+    def __init__(self, grammar: Grammar, resources: Resources) -> None:
+        # Not every device multiplies 64-bit integers.
+        resources = replace(resources, device="cpu")
         self._on_cycle = np.zeros(len(grammar.symbols), bool)
         for members in cyclic_components(grammar):
             self._on_cycle[members] = True
         self._lexicon = grammar.lexicon
-        self._acyclic = make_backend(_marked(grammar, self._on_cycle, -np.inf))
+        self._acyclic = NumbaBackend(_marked(grammar, self._on_cycle, -np.inf), resources)
         self._rewarding = None
         if self._on_cycle.any():
-            self._rewarding = make_backend(_marked(grammar, self._on_cycle, 1.0))
+            self._rewarding = NumbaBackend(_marked(grammar, self._on_cycle, 1.0), resources)
 
     def _with_marked_tags(self, batch: Batch, mark: float) -> Batch:
         scores = (

@@ -13,8 +13,7 @@ from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search import pieces
 from torchcky.search.empty import EmptyRuleSolver, with_wordless_scores
-from torchcky.search.large.solver import LARGE, LARGE_MEMORY, LargeSolver
-from torchcky.search.methods import HOST_ONLY
+from torchcky.search.large.solver import LARGE_MEMORY, LargeSolver, is_large
 from torchcky.search.plain import PlainSolver
 from torchcky.search.rendering import Labelling
 from torchcky.search.request import Request
@@ -51,27 +50,23 @@ def _make_solver(
         return make_coarse_to_fine_solver(model, settings, resources, backend_name)
     if settings.decode == "max-rule":
         raise InputError("max-rule decoding needs a latent grammar or the search coarse-to-fine")
-    solver = LargeSolver if len(model.symbols) >= LARGE else PlainSolver
+    solver = LargeSolver if is_large(model) else PlainSolver
     return solver(model, settings, resources, backend_name)
 
 
-def _backend_for(settings: Settings) -> str:
-    left_open = settings.device == settings.backend == "auto"
-    return "numba" if left_open and settings.search in HOST_ONLY else settings.backend
-
-
 class Engine:
+    """Works on one device. Users reach it through a `Dispatcher`, which chooses that."""
+
     def __init__(self, model: Grammar | LatentGrammar, settings: Settings) -> None:
-        self.device, self.backend_name = resolve(settings.device, _backend_for(settings))
+        self.place = resolve(settings.device, settings.backend)
         if settings.start is not None:
             model = model.with_start(settings.start)
         self.warnings = grammar_warnings(model) if isinstance(model, Grammar) else []
         threads = settings.threads or usable_cores()
-        large = isinstance(model, Grammar) and len(model.symbols) >= LARGE
-        memory = settings.memory_on(self.device, LARGE_MEMORY if large else HOST_MEMORY)
-        resources = Resources(self.device, threads, memory)
+        memory = settings.max_memory or (LARGE_MEMORY if is_large(model) else HOST_MEMORY)
+        resources = Resources(self.place.device, threads, memory, device_memory=settings.max_memory)
         self._settings = settings
-        self._solver = _make_solver(model, settings, resources, self.backend_name)
+        self._solver = _make_solver(model, settings, resources, self.place.backend)
         self._longest = min(settings.max_length, self._solver.longest)
         self._blank = self._empty()
         if isinstance(model, Grammar) and model.empty:

@@ -6,7 +6,7 @@ from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import Backend, Batch, Derivation
 from torchcky.errors import InputError
 from torchcky.search.rounded.search import Rounded
-from torchcky.search.settings import Settings
+from torchcky.search.settings import HOST_MEMORY, Settings
 
 Search = Callable[[Batch], list[Derivation]]
 """The best tree, or the one that the method finds, of each sentence of a batch without masks."""
@@ -34,7 +34,7 @@ def make_search(backend: Backend, host: Callable[[], NumbaBackend], settings: Se
 
     if settings.search == "beam":
         return beam.Beam(host(), settings.beam_width, settings.beam_margin)
-    outside = bounds.Bounds(host(), settings.bound, settings.memory_on("cpu"))
+    outside = bounds.Bounds(host(), settings.bound, settings.max_memory or HOST_MEMORY)
     if settings.search == "iterative":
         return iterative.Iterative(backend, outside, settings.step)
     return agenda.Agenda(outside, 0.0 if settings.search == "astar" else agenda.GREED)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,14 +66,14 @@ class PlainSolver:
         self.grammar, self._settings, self._resources = grammar, settings, resources
         self.labelling = Labelling(grammar.labels, root_label(grammar))
         self.longest = longest_within(grammar, resources.max_memory)
-        self._make_backend = partial(make_backend, name=backend_name, resources=resources)
+        self._backend_name = backend_name
         check_search(settings, backend_name)
         if settings.inside:
             check_cycles(grammar, "inside")
 
     @cached_property
     def backend(self) -> Backend:
-        return self._make_backend(self.grammar)
+        return make_backend(self.grammar, self._backend_name, self._resources)
 
     @cached_property
     def _host_backend(self) -> NumbaBackend:
@@ -87,7 +87,7 @@ class PlainSolver:
 
     @cached_property
     def _counter(self) -> Counter:
-        return Counter(self.grammar, self._make_backend)
+        return Counter(self.grammar, self._resources)
 
     @cached_property
     def _k_best(self) -> KBest:

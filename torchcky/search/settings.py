@@ -32,7 +32,7 @@ class Settings:
     start: str | None = None
     max_length: int = 300
     max_memory: int | None = None
-    """Bytes for charts and work buffers. None takes a default, or what is free on a GPU."""
+    """Bytes for charts and work buffers. None takes a default, and on a GPU what is free."""
     device: str = "auto"
     backend: str = "auto"
     threads: int | None = None
@@ -43,10 +43,6 @@ class Settings:
     """The outside bound of iterative and agenda search: "best", or the paper's "context"."""
     step: float | None = None
     """A fixed step, in nats, for the threshold of iterative search."""
-
-    def memory_on(self, device: str, on_host: int = HOST_MEMORY) -> int:
-        # A CUDA backend cuts any budget down to the device's free memory.
-        return self.max_memory or (1 << 40 if device.startswith("cuda") else on_host)
 
     def __post_init__(self) -> None:
         choices = {"search": SEARCHES, "decode": DECODERS, "backend": BACKENDS, "bound": BOUNDS}

@@ -1,9 +1,10 @@
+import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from tests.backends.suite import BackendSuite, catalan, chain_grammar
+from tests.backends.suite import BackendSuite, catalan, chain_grammar, host, make_batch, root
 from tests.support.grammars import WORDS, random_grammar, random_sentences
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.cpu.cky.wide_spans import NARROWEST
@@ -33,6 +34,23 @@ class TestNumba(BackendSuite):
     @pytest.fixture
     def make_backend(self):
         return lambda grammar, resources=None: NumbaBackend(grammar, resources or Resources())
+
+    @pytest.mark.parametrize("variant", ["plain", "span_scores"])
+    def test_residues_count_trees(self, make_backend, variant):
+        for seed in self.seeds[:3]:
+            grammar = random_grammar(seed, binary=20, unary=5, cyclic=False)
+            batch, rows = make_batch(grammar, seed, (6, 1, 3, 5), variant)
+            unweighted = replace(
+                grammar,
+                binary_weights=0 * grammar.binary_weights,
+                unary_weights=0 * grammar.unary_weights,
+            )
+            counts = []
+            for scores in rows:
+                tags, gates = (np.where(part > -np.inf, 0, part) for part in scores)
+                counts.append(round(math.exp(root(unweighted, tags, "inside", gates))))
+            residues = host(make_backend(grammar).residues(batch, 101))
+            assert residues.tolist() == [count % 101 for count in counts]
 
 
 @pytest.mark.parametrize("count", [1, 2, 4, 8, 16])

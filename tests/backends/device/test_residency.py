@@ -96,14 +96,14 @@ def test_triton_counts_rules_without_a_wait(triton_backend, traffic):
 
 
 @pytest.mark.parametrize(
-    ("free", "limit", "sizes"), [(10**6, 10**6, [10]), (500, 10**6, [4, 4, 2]), (500, 50, [1] * 10)]
+    ("free", "limit", "sizes"), [(10**6, 10**6, [10]), (500, None, [4, 4, 2]), (500, 50, [1] * 10)]
 )
 def test_batches_are_sized_from_free_memory(monkeypatch, free, limit, sizes):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free - 200, 10**9))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 300)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 100)
     device, lengths = torch.device("cuda"), np.arange(1, 11)
-    budget = scheduling.memory_budget(device, limit)
+    budget = scheduling.memory_budget(device, Resources(device_memory=limit))
     parts = scheduling.plan_parts(lengths, np.full(10, 100), budget, device)
     assert list(map(len, parts)) == sizes
     assert np.concatenate(parts).tolist() == list(range(9, -1, -1))
@@ -116,5 +116,5 @@ def test_the_next_part_is_queued_before_the_last_is_awaited():
         events.append(f"start {part[0]}")
         return lambda: events.append(f"wait {part[0]}")
 
-    scheduling.run_parts(list(np.arange(3)[:, None]), start, start)
+    scheduling.run_parts(list(np.arange(3)[:, None]), start)
     assert events == ["start 0", "start 1", "wait 0", "start 2", "wait 1", "wait 2"]

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import torch
 
-from tests.backends.device.support import PeakMemory, assert_close, dense_grammar, plain
+from tests.backends.device.support import PeakMemory, assert_close, dense_grammar
 from tests.backends.suite import host, make_batch, root
 from tests.support.grammars import random_grammar
+from torchcky.backends.device.fallback import WithHostFallback
 from torchcky.backends.device.matrix import split_dense
 from torchcky.backends.device.tables import build_tables
 from torchcky.backends.protocol import Batch, Resources
@@ -88,7 +89,7 @@ def test_an_empty_batch_gives_empty_results():
 
 @pytest.mark.parametrize("most_words", [9, 4, 0])
 def test_lack_of_memory_changes_no_result(most_words):
-    """At 4 words some single sentences go to the CPU, and at 0 all of them."""
+    """Under 6 words some sentence does not fit alone, and Numba takes the batch."""
     refused = []
 
     class Cramped(Steps):
@@ -101,8 +102,12 @@ def test_lack_of_memory_changes_no_result(most_words):
     batch, _ = make_batch(GRAMMAR, 0, (3, 6, 2, 4, 5, 2, 3), "span_mask")
     clean, cramped = TorchBackend(GRAMMAR), TorchBackend(GRAMMAR)
     cramped._steps_type = Cramped
-    assert plain(cramped.viterbi(batch)) == plain(clean.viterbi(batch))
-    assert_close(cramped.expectations(batch), clean.expectations(batch), 1e-5)
+    guarded = WithHostFallback(cramped, Resources())
+    scores = [[tree.score for tree in backend.viterbi(batch)] for backend in (guarded, clean)]
+    assert scores[0] == pytest.approx(scores[1])
+    found = guarded.expectations(batch)
+    assert_close(found, clean.expectations(batch))
+    assert isinstance(found.binary, np.ndarray) == (most_words < 6)
     assert refused[:2] == [7, 4]
     assert (1 in refused) == (most_words < 6)
 

@@ -7,7 +7,6 @@ import torch
 from tests.search.coarse_to_fine.models import random_latent
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.backends.protocol import Resources
-from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.arrays import offsets_of
 from torchcky.grammar.latent.hierarchy import latent_hierarchy
 from torchcky.grammar.latent.model import LatentGrammar
@@ -17,7 +16,6 @@ from torchcky.search.coarse_to_fine.protocol import make_block_backend
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.coarse_to_fine.torch import seeding
 from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks
-from torchcky.search.coarse_to_fine.torch.summing import Summer
 from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
 
@@ -104,29 +102,6 @@ def test_the_whole_search_finds_numbas_trees(model, decode):
         assert arrange(tree.nodes.tolist()) == arrange(expected_tree.nodes.tolist())
         assert tree.score == pytest.approx(expected_tree.score, abs=1e-3)
     assert any(len(tree.nodes) for tree, *_ in found)
-
-
-def test_lack_of_memory_changes_no_forest():
-    class CrampedSteps(Steps):
-        def join(self, chart, spans, window):
-            if spans.token_count > 5:
-                raise torch.OutOfMemoryError("injected")
-            return super().join(chart, spans, window)
-
-    class CrampedSummer(Summer):
-        def __init__(self, blocks, sums, work):
-            if len(sums.places) > 40:
-                raise torch.OutOfMemoryError("injected")
-            super().__init__(blocks, sums, work)
-
-    hierarchy, lengths = latent_hierarchy(random_latent(0), []), [2, 3, 6, 1, 4]
-    clean, cramped = (TorchBlocks(hierarchy, Resources(DEVICE)) for _ in range(2))
-    cramped._steps_type, cramped._summer_type = CrampedSteps, CrampedSummer
-    coarse, fine = (random_words(hierarchy, level, lengths) for level in (0, 1))
-    forest = cramped.seed(coarse, 1e-3)
-    assert anchored_rules(forest) == anchored_rules(clean.seed(coarse, 1e-3))
-    assert_same_weights(cramped, hierarchy, whole_trees(forest), fine, 1e-3)
-    assert "_on_cpu" in vars(cramped)
 
 
 def test_a_crowded_forest_alone_gets_a_higher_threshold(monkeypatch):

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import torch
 
+from torchcky.backends.choice import is_out_of_memory
+from torchcky.backends.protocol import Resources
 from torchcky.grammar.arrays import Integers
 
 Finish = Callable[[], None]
@@ -20,16 +22,18 @@ _MOST_TOKENS_ON_CPU = 1024
 _WORK_SHARE = 4
 
 
-def memory_budget(device: torch.device, limit: int) -> int:
-    """The bytes to plan for: most of what is free on the device, and at most `limit`."""
+def memory_budget(device: torch.device, resources: Resources) -> int:
+    """The bytes to plan for: most of what is free on the device, within any limit."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached
     elif device.type == "mps":
         free = torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
     else:
-        return limit
-    return min(limit, int(_SHARE_OF_FREE * free))
+        return resources.max_memory
+    # An Apple GPU shares the host's memory, and so its budget.
+    limit = resources.device_memory if device.type == "cuda" else resources.max_memory
+    return min(limit or free, int(_SHARE_OF_FREE * free))
 
 
 def work_within(budget: int) -> int:
@@ -68,12 +72,13 @@ def working_on(device: torch.device, threads: int) -> Iterator[None]:
         yield
 
 
-def run_parts(parts: list[Integers], start: Start, start_on_cpu: Start) -> None:
+def run_parts(parts: list[Integers], start: Start) -> list[int]:
     """Queues each part's work before it waits for the results of the one before.
 
-    A part for which the device has no memory is halved, and a single sentence goes to the CPU.
+    A part for which the device has no memory is halved. Gives the sentences that did not fit alone.
     """
     waiting, running = parts[::-1], None
+    unfitted: list[int] = []
     while waiting:
         part = waiting.pop()
         fitted, started = _try(start, part)
@@ -81,12 +86,13 @@ def run_parts(parts: list[Integers], start: Start, start_on_cpu: Start) -> None:
             waiting += np.array_split(part, 2)[::-1]
             continue
         if not fitted:
-            started = start_on_cpu(part)
+            unfitted += part.tolist()
         if running is not None:
             running()
         running = started
     if running is not None:
         running()
+    return unfitted
 
 
 def _try(start: Start, part: Integers) -> tuple[bool, Finish | None]:
@@ -94,7 +100,6 @@ def _try(start: Start, part: Integers) -> tuple[bool, Finish | None]:
     try:
         return True, start(part)
     except RuntimeError as error:
-        # Triton's launcher and mps raise a plain RuntimeError.
-        if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error):
+        if is_out_of_memory(error):
             return False, None
         raise

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.device.inputs import ChartInputs, DeviceLexicon, is_labelled, load_inputs
 from torchcky.backends.device.scheduling import (
     Finish,
@@ -81,10 +80,6 @@ class TorchBackend:
         self._run(batch, "inside", job, "nothing")
         return totals
 
-    def residues(self, batch: Batch, modulus: int) -> Integers:
-        # Not every device multiplies 64-bit integers.
-        return self._numba.residues(batch, modulus)
-
     def chart(self, batch: Batch, semiring: Semiring) -> Tensor:
         count, size = batch.entries.shape[:2]
         charts = self._placement.full((count, size, size, len(self.grammar.symbols)), -math.inf)
@@ -135,16 +130,13 @@ class TorchBackend:
         if semiring != "viterbi":
             batch = replace(batch, threshold=None)
         device, itemsize = self._placement.device, self._placement.dtype.itemsize
-        budget = memory_budget(device, self.resources.max_memory) // itemsize
+        budget = memory_budget(device, self.resources) // itemsize
         costs = self._costs(batch, self._tables_for(semiring, batch), extra)
         parts = plan_parts(batch.lengths, costs, budget - work_within(budget), device)
 
         with working_on(device, self.resources.threads):
-            run_parts(
-                parts,
-                lambda members: self._start(batch, members, semiring, job, budget),
-                lambda members: self._on_cpu._start(batch, members, semiring, job, budget),
-            )
+            if run_parts(parts, lambda members: self._start(batch, members, semiring, job, budget)):
+                raise torch.OutOfMemoryError(f"{device} has no room for the chart of one sentence")
 
     def _start(
         self, batch: Batch, members: Integers, semiring: Semiring, job: _Job, budget: int
@@ -185,16 +177,6 @@ class TorchBackend:
     @cached_property
     def _lexicon(self) -> DeviceLexicon:
         return DeviceLexicon(self.grammar.lexicon, self._placement)
-
-    @cached_property
-    def _on_cpu(self) -> "TorchBackend":
-        backend = TorchBackend(self.grammar, replace(self.resources, device="cpu"))
-        backend._tables = self._tables
-        return backend
-
-    @cached_property
-    def _numba(self) -> NumbaBackend:
-        return NumbaBackend(self.grammar, replace(self.resources, device="cpu"))
 
 
 def _store(result: Tensor, values: Tensor, spans: Spans, *places: Tensor) -> None:

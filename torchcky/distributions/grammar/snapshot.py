@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcky.backends.choice import make_backend
+from torchcky.backends.device.fallback import WithHostFallback
 from torchcky.backends.protocol import Backend, Resources
 from torchcky.distributions.arguments import check_scores, check_shape, device_name
 from torchcky.distributions.grammar.weights import Trainable, Weights
@@ -19,7 +20,7 @@ from torchcky.grammar.closure import unroll_unaries
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.kbest import KBest
-from torchcky.search.settings import Settings
+from torchcky.search.settings import HOST_MEMORY, Settings
 
 
 class Snapshot:
@@ -71,14 +72,15 @@ class Snapshot:
 
     def resources(self, dtype: torch.dtype) -> Resources:
         threads = self._settings.threads or torch.get_num_threads()
-        memory = self._settings.memory_on(self._device)
-        return Resources(self._device, threads, memory, double=dtype == torch.float64)
+        limit, double = self._settings.max_memory, dtype == torch.float64
+        return Resources(self._device, threads, limit or HOST_MEMORY, double, device_memory=limit)
 
     def backend(self, dtype: torch.dtype) -> Backend:
         resources = self.resources(dtype)
         if resources not in self._backends:
-            name = self._settings.backend
-            self._backends[resources] = make_backend(self.grammar, name, resources)
+            backend = make_backend(self.grammar, self._settings.backend, resources)
+            on_host = self._device == "cpu"
+            self._backends[resources] = backend if on_host else WithHostFallback(backend, resources)
         return self._backends[resources]
 
     def k_best(self, dtype: torch.dtype) -> KBest:

@@ -31,6 +31,10 @@ _WORDS_A_PART = 64
 """More words share the cost of cutting a part, and fill the lanes, but make it larger."""
 
 
+def is_large(model: object) -> bool:
+    return isinstance(model, Grammar) and len(model.symbols) >= LARGE
+
+
 def _parts(requests: Sequence[Request]) -> list[list[int]]:
     """Rows of similar length in groups whose size is a power of two, the longest first."""
     lengths = np.array([len(request.tokens) for request in requests])

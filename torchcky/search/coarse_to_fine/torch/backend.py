@@ -130,18 +130,15 @@ class TorchBlocks:
     ) -> list[_Result]:
         """The results of a job on consecutive runs of the sentences: one run, if memory allows."""
         device, results = self._placement.device, []
-        budget = memory_budget(device, self._resources.max_memory) // _SCORE_BYTES
+        budget = memory_budget(device, self._resources) // _SCORE_BYTES
 
         def start(backend: TorchBlocks, rows: Integers) -> None:
             work = work_within(budget)
             results.append(job(backend, slice(int(rows[0]), int(rows[-1]) + 1), work))
 
         with working_on(device, self._resources.threads):
-            run_parts(
-                [np.arange(len(words.offsets) - 1)],
-                lambda rows: start(self, rows),
-                lambda rows: start(self._on_cpu, rows),
-            )
+            if run_parts([np.arange(len(words.offsets) - 1)], lambda rows: start(self, rows)):
+                raise torch.OutOfMemoryError(f"{device} has no room for the forest of one sentence")
         return results
 
     def _blocks_of(self, level: int) -> Blocks:
@@ -153,10 +150,6 @@ class TorchBlocks:
     @cached_property
     def _seeder(self) -> Seeder:
         return Seeder(self._steps_type(unsplit_tables(self._hierarchy), "inside", self._placement))
-
-    @cached_property
-    def _on_cpu(self) -> "TorchBlocks":
-        return TorchBlocks(self._hierarchy, replace(self._resources, device="cpu"))
 
 
 def _by_sentence(totals: Floats, forest: Forest) -> Floats:

@@ -11,6 +11,36 @@ distributed = pytest.importorskip("distributed")
 from torchcky.corpus import cluster, output  # noqa: E402
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+WITHOUT_TORCHCKY = "import sys; sys.modules['torchcky'] = None"
+
+
+def check_places_on_a_machine(client):
+    def claim():
+        from torchcky.corpus.worker import _place_on_machine
+
+        return _place_on_machine(distributed.get_worker().address)
+
+    workers = list(client.nthreads())
+    places = [client.submit(claim, workers=[name], pure=False).result() for name in workers * 2]
+    assert places == [0, 1, 0, 1]
+
+
+def failing(times):
+    """Has a worker fail so many windows."""
+
+    def patch():
+        from torchcky.corpus.job import Answerer
+
+        read, failures = Answerer.read, [OSError(28, "No space left on device")] * times
+
+        def fail_or_read(self, window):
+            if not failures:
+                return read(self, window)
+            raise failures.pop()
+
+        Answerer.read = fail_or_read
+
+    return patch
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_output(tmp_path, monkeypatch):
@@ -25,7 +55,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_output(tmp_path, monkeypa
             arguments += (*LOOPBACK, "--scheduler-file", address_file)
             return stack.enter_context(started(*arguments, module="dask", stdout=log, stderr=log))
 
-        scheduler = dask("scheduler", "--port", 0)
+        scheduler = dask("scheduler", "--port", 0, "--preload", WITHOUT_TORCHCKY)
         workers = {
             name: dask(
                 "worker",
@@ -42,6 +72,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_output(tmp_path, monkeypa
         client = stack.enter_context(distributed.Client(scheduler_file=address_file, timeout=300))
         client.wait_for_workers(2, timeout=300)
         address = client.scheduler.address
+        check_places_on_a_machine(client)
         write, killed, in_flight = output.StreamOutput.write, [], []
 
         def write_and_kill(self, window, answers):
@@ -66,6 +97,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_output(tmp_path, monkeypa
         assert len(in_flight) == 30 and max(in_flight) <= 10
 
         assert torchcky(*command, "--scheduler", address, "--start", "Z").is_refusal("'Z'")
+        short = ("parse", *command[2:], "--scheduler", address)
+        client.run(failing(2))
+        assert torchcky(*short, stdin="ko\n").records[0]["status"] == "ok"
+        client.run(failing(3))
+        assert torchcky(*short, stdin="ko\n").is_refusal("No space left on device")
         plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
         assert "torchcky" not in str(plugins)
 

@@ -1,65 +1,29 @@
 """Spreading windows over the workers of a Dask cluster."""
 
 import logging
-import threading
+import pickle
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
-from distributed import Client, KilledWorker, WorkerPlugin, get_worker
+from distributed import Client, Future, KilledWorker, get_worker
 
 from torchcky import __version__
-from torchcky.corpus.job import Answerer, Answers, Job
+from torchcky.corpus.job import Answers, Job
 from torchcky.corpus.prefetch import Prefetch
 from torchcky.corpus.windows import Window
+from torchcky.corpus.worker import ModelPlugin
 from torchcky.errors import InputError
 
 CHUNK_LINES = 1024
 
 _CHUNKS_A_WORKER = 3
 _CONNECTING_SECONDS = 10
+_RETRIES = 2
 _PLUGIN_PREFIX = "torchcky-"
 
 _log = logging.getLogger("torchcky")
-
-
-class _Model(WorkerPlugin):
-    """Dask gives a plugin once to each worker, also to one that joins or restarts later."""
-
-    def __init__(self, checkpoint: bytes, job: Job) -> None:
-        self._checkpoint, self._job, self._version = checkpoint, job, __version__
-
-    def setup(self, worker: Any) -> None:
-        # This runs on the worker's event loop, so the slow loading waits for the first chunk.
-        self._threads = self._job.settings.threads or worker.state.nthreads
-        self._lock = threading.Lock()
-        self._answerer: Answerer | None = None
-
-    def answer(self, window: Window) -> Answers:
-        with self._lock:
-            answerer = self._answerer = self._answerer or self._load()
-        sentences = answerer.read(window)
-        with self._lock:  # One window at a time has the cores and the memory budget.
-            parsed = answerer.parse(sentences)
-        return answerer.write(parsed)[1]
-
-    def _load(self) -> Answerer:
-        from torchcky.formats.kinds import model_from_bytes
-
-        if self._version != __version__:
-            raise InputError(f"a worker has torchcky {__version__}, and not {self._version}")
-        job = replace(self._job, settings=replace(self._job.settings, threads=self._threads))
-        return Answerer(model_from_bytes(self._checkpoint), job)
-
-
-def _answer_on_worker(plugin: str, window: Window) -> Answers | InputError:
-    """A user's mistake is returned, since Dask would log a raised one as a crash."""
-    try:
-        return get_worker().plugins[plugin].answer(window)
-    except InputError as error:
-        return error
 
 
 class Cluster:
@@ -70,20 +34,36 @@ class Cluster:
 
     def answer(self, windows: Iterable[Window]) -> Generator[tuple[Window, Answers], None, None]:
         """In order. Dask gives the chunks of a lost worker to another."""
-        submitted = (
-            (window, self._client.submit(_answer_on_worker, self._plugin, window, pure=False))
-            for window in windows
-        )
+        submitted = ((window, self._submit(window)) for window in windows)
         with closing(Prefetch(submitted, self._most_in_flight)) as chunks:
             while True:
                 with self._naming_failures():
                     window, future = next(chunks, (None, None))
                     if window is None or future is None:
                         return
-                    answers = future.result()
+                    answers = self._result(future)
                 if isinstance(answers, InputError):
                     raise answers
                 yield window, answers
+
+    def _submit(self, window: Window) -> Future:
+        # A scheduler unpickles each task, and need not have torchcky. So the function is nested,
+        # which has Dask send it by value, and the window is plain bytes.
+        def answer(plugin: str, window: bytes) -> bytes:
+            return bytes(get_worker().plugins[plugin].answer(window))
+
+        arguments = self._plugin, pickle.dumps(window)
+        return self._client.submit(answer, *arguments, pure=False, retries=_RETRIES)
+
+    def _result(self, future: Future) -> Answers | InputError:
+        if (error := future.exception()) is None:
+            answers: Answers | InputError = pickle.loads(future.result())
+            return answers
+        if isinstance(error, KilledWorker):
+            cause = "one chunk has killed several workers: try a lower --max-memory"
+        else:
+            cause = f"a chunk failed {1 + _RETRIES} times on the workers: {error!r:.300}"
+        raise InputError(cause, self._address)
 
     def _most_in_flight(self) -> int:
         return _CHUNKS_A_WORKER * max(1, len(self._client.nthreads()))
@@ -92,9 +72,6 @@ class Cluster:
     def _naming_failures(self) -> Iterator[None]:
         try:
             yield
-        except KilledWorker:
-            cause = "one chunk has killed several workers: try a lower --max-memory"
-            raise InputError(cause, self._address) from None
         except InputError:
             raise
         except Exception as error:
@@ -116,7 +93,7 @@ def connect(address: str, checkpoint: bytes, job: Job) -> Iterator[Cluster]:
         plugin = _PLUGIN_PREFIX + client.id
         _remove_orphans(client)
         try:
-            _register(client, _Model(checkpoint, job), plugin, address)
+            _register(client, ModelPlugin(checkpoint, job), plugin, address)
             if not client.nthreads():
                 _log.warning("%s: the scheduler has no workers yet; waiting for one", address)
             yield Cluster(client, plugin, address)
@@ -126,7 +103,7 @@ def connect(address: str, checkpoint: bytes, job: Job) -> Iterator[Cluster]:
                     client.unregister_worker_plugin(plugin)
 
 
-def _register(client: Client, model: _Model, plugin: str, address: str) -> None:
+def _register(client: Client, model: ModelPlugin, plugin: str, address: str) -> None:
     try:
         client.register_plugin(model, plugin)
     except (ImportError, AttributeError) as error:

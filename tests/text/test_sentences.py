@@ -96,7 +96,7 @@ def test_a_blank_line_ends_a_sentence_and_places_are_counted(ending):
 AWKWARD = [*".!?\"'()[]-\n\r \t\xa0\x85\x1c\u2028\u200b\u200d\xad\ufe0f\u0301\ud800\0。😍", "\r\n"]
 WORDS = ["owls", "Dr", "The", "U.S", "n't", "10", "000", ":)", "[3]", "http://", "\n\n", ". "]
 ANY_TEXT = st.lists(st.sampled_from(AWKWARD + WORDS) | st.characters(), max_size=60).map("".join)
-RESPELLED = regex.compile(r"\s|\p{Default_Ignorable_Code_Point}|[\x1c-\x1f\"'`’‘´′＇ʼ]")
+RESPELLED = regex.compile(r"\s|\p{Default_Ignorable_Code_Point}|[\0-\x1f\x7f\"'`’‘´′＇ʼ]")
 
 
 def check_cover(text):
@@ -116,7 +116,8 @@ def check_cover(text):
 
 
 def is_blank(text):
-    return not regex.sub(r"\p{Default_Ignorable_Code_Point}", "", text).strip()
+    """Or invisible, with any controls that touch invisible characters."""
+    return not regex.sub(r"\p{Cc}*\p{Default_Ignorable_Code_Point}\p{Cc}*", "", text).strip()
 
 
 @settings(max_examples=600)

@@ -41,6 +41,7 @@ from torchcky.text.tokens import tokenize
         ("a _very_ snake_case A+ at 37 °C", "a _ very _ snake_case A+ at 37 °C"),
         ("Wait...what--now?!", "Wait ... what -- now ? !"),
         ("\ufeffow\u200bls \u200b hu\xadnt\u200d.\u200e", "owls hunt ."),
+        ("\x1b[1;31mOwls\x1b[0m hunt.\0\0 \a", "Owls hunt . \a"),
         ("a well-\r\nknown pre-\nand post-war", "a well-known pre - and post-war"),
         ("می‌خواهم नमस्ते cafe\u0301.", "می‌خواهم नमस्ते cafe\u0301 ."),
     ],

@@ -41,5 +41,7 @@ def own_name(name: str | None) -> str | None:
     if find_spec("transformers") and shipped_model("english-large").exists():
         _log.warning("torchcky's model english-large stands in for %s", name)
         return "english-large"
-    _log.warning("torchcky's default model stands in for %s; torchcky[neural] adds a better", name)
+    _log.warning(
+        "torchcky's default model stands in for %s; install torchcky[neural] for a better one", name
+    )
     return None

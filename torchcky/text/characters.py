@@ -1,5 +1,6 @@
 """Kinds of character that both sentences and tokens depend on, as patterns for `regex`."""
 
+import re
 from typing import NamedTuple
 
 import regex
@@ -17,6 +18,9 @@ CLOSERS = "\"'”’»›)]}」』）"
 
 _JOINER = r"[\u200c\u200d\p{Variation_Selector}\U000e0020-\U000e007f]"
 _IGNORABLE = r"\p{Default_Ignorable_Code_Point}"
+_CONTROL = r"[\x00-\x08\x0e-\x1b\x7f]"
+_CONTROLS = rf"(?:\x1b\[[\d;]{{0,20}}[mK]|{_CONTROL}){{1,8}}+"
+"""With a terminal's colour codes."""
 _NEEDS_NO_JOINER = (
     r"[[\p{Latin}\p{Greek}\p{Cyrillic}\p{N}\p{P}\s\x00-\x7f]--\p{Extended_Pictographic}]"
 )
@@ -24,10 +28,12 @@ _NEEDS_NO_JOINER = (
 _INVISIBLE = regex.compile(
     # A word that was broken after a hyphen, unless that hyphen hangs, as in "pre- and post-war".
     r"(?:\xad|(?<=[\p{L}\d]-))(?:\r\n?|\n)[ \t]*(?!(?:and|or|to)\s)(?=[\p{L}\d])"
+    rf"|(?<=[^\s\p{{Cc}}]){_CONTROLS}|{_CONTROLS}(?=[^\s\p{{Cc}}])"
     rf"|(?={_IGNORABLE})(?:(?!{_JOINER})|(?<=^|{_NEEDS_NO_JOINER})(?!\ufe0f\u20e3)){_IGNORABLE}+",
     regex.VERSION1,
 )
-_MAY_BE_INVISIBLE = regex.compile(rf"{_IGNORABLE}")
+_ANY_IGNORABLE = regex.compile(_IGNORABLE)
+_ANY_CONTROL = re.compile(_CONTROL)
 
 
 class Visible(NamedTuple):
@@ -39,12 +45,9 @@ class Visible(NamedTuple):
 
 
 def visible(text: str) -> Visible:
-    """Leaves out zero-width and directional characters, and line breaks within words."""
-    if (
-        "-\n" not in text
-        and "-\r" not in text
-        and (text.isascii() or not _MAY_BE_INVISIBLE.search(text))
-    ):
+    """Leaves out zero-width characters, controls that touch a word, and breaks within words."""
+    has_ignorable = not text.isascii() and _ANY_IGNORABLE.search(text)
+    if not (has_ignorable or "-\n" in text or "-\r" in text or _ANY_CONTROL.search(text)):
         return Visible(text, None)
     places: list[int] = []
     start = 0

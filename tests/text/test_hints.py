@@ -16,6 +16,13 @@ PARAGRAPH = 'Owls hunt at night. Dr. Reed saw three on Jan. 5. "They were silent
         ("The owls that we saw\nwere silent.", "paragraphs"),
         ("(ROOT (S (NP (NNS Owls)) (VP (VBP hunt)) (. .)))", "trees"),
         ("( (S\n    (NP-SBJ (NNS Owls) )\n    (VP (VBP hunt) )\n    (. .) ))", "trees"),
+        ("(ROOT\n  (S\n    (NP\n      (NNS Owls)\n      (, ,))\n    (VBP hunt)))", "trees"),
+        ("(s (n owls) (v hunt))", "trees"),
+        (
+            "   An owl that is seen by day,\n   far from its barn or\n   its tree, is lost.",
+            "paragraphs",
+        ),
+        ("saw an owl\nso cool\nit sat on the fence for an hour, then left.", "sentences"),
         *[
             (line, None)
             for line in ("It ran .", "1,000 in the U.S.", "owls , etc.", "Acme Co.", "")

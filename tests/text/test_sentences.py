@@ -34,6 +34,7 @@ def texts(text):
         ['"It is late.', 'We should go," he said.', '"Is it?" she asked.', '"Why?" Tom asked.'],
         ["It holds (Li et al. 2005; J. Biol. Chem. 3) here.", "(We checked.)", "Good."],
         ["I love it 😍", "You should go!!", "I ❤️ Rome.", "Try plan C.", "I got J. A. Hale to."],
+        ["Ask Tom\xa0J.\u2028R. Hale…", "Élan won.", "यह घर है।", "Вот дом.", "It’s so… small."],
         ["They were rude to me.", "No.", "I will not go."],
         ["1. See www.a.example/x.Y and Node.js now.", "**Bold.**", "*****", "Next"],
         ["It ended.\u200b", "\u200eIt began."],

@@ -1,10 +1,12 @@
 """Where the sentences of one paragraph begin.
 
 sentencex proposes the ends. It never cuts within quotes or brackets, where treebanks do, so it is
-shown the text without them. What trails a full stop is then given back to its sentence.
+shown the text without them; and in ASCII, as some other characters make it panic. What trails a
+full stop is then given back to its sentence.
 """
 
 import re
+from functools import lru_cache
 
 import regex
 from sentencex import get_sentence_boundaries
@@ -17,8 +19,9 @@ _REACH = 200
 
 _CLOSER = f"[{regex.escape(CLOSERS)}]"
 _HIDDEN = re.compile(
-    rf"{NOTE_MARK}|[\"“”„«»‹›()\[\]{{}}<>`\r\n\ud800-\udfff]|['‘’](?:(?<!\w.)|(?!\w))|[*_](?<=[.!?].)\**"
+    rf"{NOTE_MARK}|[\"“”„«»‹›()\[\]{{}}<>`\r\n]|['‘’](?:(?<!\w.)|(?!\w))|[*_](?<=[.!?].)\**"
 )
+_NOT_ASCII = re.compile(r"[^\0-\x7f]")
 _TRAILER = regex.compile(
     rf"(?P<closers>(?:{NOTE_MARK}|\[\w+\sneeded\]|{_CLOSER}|[.!?…*_]|\p{{No}}|{EXTENDER})*+)"
     rf"(?:\s*+(?:{EMOJI}|{EMOTICON}|(?:[”’»)\]]|''|{NOTE_MARK})(?=\s|$)))*+(?P<space>\s*)"
@@ -32,6 +35,7 @@ _OPENERS = (
 _OPENER = rf"\s+(?:(?:{'|'.join(_OPENERS.split())})(?:[\s,]|['’]\p{{Ll}})|I[\s'’])"
 _OTHER_END = regex.compile(
     rf"(?:[.!?]|{EMOJI})(?={_OPENER})|[.!?](?={NOTE_MARK})|{FACE}(?=\s+\p{{Lu}})"
+    r"|(?![.!?])\p{Sentence_Terminal}|…(?=\s+\p{Lu}(?![\s'’]))"
     r"|(?P<rule>(?<!\S)(?:[-=_~*]{4,}|\*\*\*)(?!\S))"
 )
 _NO_SENTENCE = regex.compile(
@@ -57,8 +61,19 @@ def sentence_starts(text: str) -> list[int]:
     return starts[1:]
 
 
+@lru_cache(maxsize=1 << 12)
+def _ascii_like(character: str) -> str:
+    if character.isalpha():
+        return "q" if character.islower() else "Q"
+    if character.isspace():
+        return " "
+    return "'" if character == "’" else "~"
+
+
 def _proposed_ends(text: str) -> set[int]:
     bare = _HIDDEN.sub(lambda hidden: " " * len(hidden[0]), text)
+    if not bare.isascii():
+        bare = _NOT_ASCII.sub(lambda other: _ascii_like(other[0]), bare)
     ends = {
         found["start_index"] + len(found["text"].rstrip())
         for found in get_sentence_boundaries("en", bare)

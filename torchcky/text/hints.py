@@ -13,7 +13,17 @@ Kind = Literal["tokens", "sentences", "paragraphs", "trees"]
 SAMPLED_LINES = 100
 _SAMPLED_CHARACTERS = 2000
 
-_NESTED_BRACKETS = re.compile(r"\([A-Z][^\s()]{0,30} ?\([^\s()]{1,30} [^\s)]|^\( ?\([A-Z]+\S*$")
+_FULL_SHARE = 0.7
+"""Of the widest line, for one that was wrapped."""
+
+_TREE = re.compile(
+    r"""\([A-Z][^\s()]{0,30}\ ?\([^\s()]{1,30}\ [^\s)]       # (NP (DT the
+    | ^(?:\([^\s()]+\ |\(\ ?)\([^\s()]+\ .*\)\)$             # a whole tree, with any labels
+    | ^(?:\(\ ?|\s*)\([A-Z][^\sa-z()]*\s*$                   # a label alone on its line
+    | ^\s+\([^\sa-z()]+\ [^\s()]+\)+$                        # an indented word
+    """,
+    re.VERBOSE,
+)
 _INNER_STOP = re.compile(r" ([a-z]{2,30})[.?!][\"”’)]? +[\"“‘(]?[A-Z]")
 _FINAL_STOP = re.compile(r"[^\W\d_][a-z](?<!\betc)(?<!\b[A-Z][a-z])[.?!][\"”]?\s*$")
 _ATTACHED_COMMA = re.compile(r"[^\W\d_]{2}[,;](?:\s|$)")
@@ -21,13 +31,14 @@ _ATTACHED_COMMA = re.compile(r"[^\W\d_]{2}[,;](?:\s|$)")
 
 def other_kind(lines: Sequence[str | None], given_as: Kind) -> Kind | None:
     """What a good share of the first lines look like, if reading them `given_as` would go wrong."""
-    sample = [line[:_SAMPLED_CHARACTERS] for line in lines[:SAMPLED_LINES] if line]
+    starts = (line[:_SAMPLED_CHARACTERS].rstrip() for line in lines[:SAMPLED_LINES] if line)
+    sample = list(filter(None, starts))
     few = len(sample) / 4
-    if sum(bool(_NESTED_BRACKETS.search(line)) for line in sample) > few:
+    if sum(bool(_TREE.search(line)) for line in sample) > few:
         return "trees"
     if given_as == "paragraphs":
         return None
-    if sum(map(_holds_a_boundary, sample)) + sum(map(_is_wrapped, pairwise(sample))) > few:
+    if sum(map(_holds_a_boundary, sample)) + _wrapped_lines(sample) > few:
         return "paragraphs"
     if given_as == "tokens" and sum(map(_is_raw, sample)) > few:
         return "sentences"
@@ -38,10 +49,17 @@ def _holds_a_boundary(line: str) -> bool:
     return not all(map(may_be_abbreviation, _INNER_STOP.findall(line)))
 
 
-def _is_wrapped(lines: tuple[str, str]) -> bool:
-    first, second = lines
-    runs_on = first[-1].isalpha() and not first.islower() and second[0].islower()
-    return runs_on and _is_raw(second)
+def _wrapped_lines(lines: list[str]) -> int:
+    """Full lines of raw text whose sentence runs on in the next."""
+    if not any(map(_is_raw, lines)):
+        return 0
+    full = _FULL_SHARE * max(map(len, lines))
+    return sum(
+        len(first) > full
+        and (first[-1].isalpha() or first[-1] == ",")
+        and second.lstrip()[0].islower()
+        for first, second in pairwise(lines)
+    )
 
 
 def _is_raw(line: str) -> bool:

@@ -16,7 +16,7 @@ import click
 import inputs
 from commands import ONE_THREAD, TORCHCKY, parameters_option, run, score_model, write_lines
 
-from torchcky.trees.brackets import read_trees
+from torchcky.trees.treebank.reader import read_trees
 
 WARMING_TREES = 20
 

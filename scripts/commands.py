@@ -13,7 +13,7 @@ from typing import NamedTuple
 import click
 from measuring import EXISTING
 
-from torchcky.trees.brackets import read_trees
+from torchcky.trees.treebank.reader import read_trees
 
 TORCHCKY = (sys.executable, "-m", "torchcky")
 ONE_THREAD = ("--device", "cpu", "--threads", "1")

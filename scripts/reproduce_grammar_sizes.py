@@ -15,8 +15,8 @@ from measuring import in_new_process
 from torchcky.formats.loading import load_model
 from torchcky.grammar.grammar import Grammar
 from torchcky.train.treebanks import Treebanks
-from torchcky.trees.brackets import read_trees
 from torchcky.trees.scoring.brackets import corpus_f1
+from torchcky.trees.treebank.reader import read_trees
 
 # The flags of `torchcky train`, then the published rules, F1 and seconds a sentence.
 GRAMMARS = {

@@ -27,9 +27,9 @@ from torchcky.search.bounded.bounds import Bounds, just_under
 from torchcky.search.bounded.fill import BY_WIDTH
 from torchcky.search.bounded.iterative import Iterative
 from torchcky.train.counts import train_markov
-from torchcky.trees.brackets import read_trees
 from torchcky.trees.normalise import ROOT, normalise
 from torchcky.trees.tree import Tree, is_tag, preorder
+from torchcky.trees.treebank.reader import read_trees
 
 STEPS = (3, 5, 7, 9, 11, 13, 16, 20, 25, 30, 40)
 PUBLISHED = {

@@ -14,10 +14,10 @@ from torch import nn
 from torch.nn.utils.rnn import pack_sequence, pad_packed_sequence
 
 from torchcky import SpanCRF, Tree
-from torchcky.trees.brackets import read_trees
 from torchcky.trees.normalise import normalise
 from torchcky.trees.scoring.brackets import corpus_f1
 from torchcky.trees.tree import fold, preorder
+from torchcky.trees.treebank.reader import read_trees
 
 EMPTY, TAG, JOIN = "@", "TAG", "+"
 

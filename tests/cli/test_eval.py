@@ -173,3 +173,49 @@ def test_damaged_files_give_a_score_or_an_error(score):
         outcomes += [score(GOLD, data), score(data, GOLD, parameters=COLLINS)]
     assert {outcome.status for outcome in outcomes} == {0, 1, 2}
     assert all(outcome.errors for outcome in outcomes if outcome.status)
+
+
+@pytest.mark.parametrize("root", ["S1", "VROOT", "TOP", ""])
+def test_no_root_is_counted_and_each_is_named(score, root):
+    outcome = score(OWLS.replace("TOP", root), OWLS.replace("TOP", "ROOT"), "--json")
+    assert picked(outcome, "f1", "gold") == [100, 3]
+    assert set(outcome.records[0]["settings"]["roots"].split(", ")) == {
+        "ROOT",
+        root or "unlabelled",
+    }
+
+
+def test_s1_within_a_tree_is_a_phrase(score):
+    tree = "(S1 (S (S1 (N owls) (V hunt)) (V fly)))"
+    assert picked(score(tree, tree, "--json"), "gold") == [2]
+
+
+@pytest.mark.parametrize("tag", ["PU", "PUNC", "PUNCT", "$.", "$,", "Fp", "grm", "HYPH"])
+def test_other_tagsets_punctuation_is_removed_and_named(score, tag):
+    gold = f"(S (NP (N owls)) (VP (V hunt)) ({tag} 。))"
+    outcome = score(gold, f"(S (NP (N owls)) (VP (V hunt) ({tag} 。)))", "--json")
+    removed = tag != "HYPH"
+    assert picked(outcome, "matched") == [3 if removed else 2]
+    assert (tag in outcome.records[0]["settings"]["punctuation"].split()) == removed
+
+
+def test_labels_are_cut_only_where_they_are_function_tags(score):
+    gold = "(fcl (v-fin (v-fin hunt) (n mice)) (n now))"
+    outcome = score(gold, gold.replace("v-fin", "v-inf"), "--json")
+    assert picked(outcome, "f1", "tagging_accuracy") == [50, pytest.approx(200 / 3)]
+    subject = OWLS.replace("NP", "NP-SBJ-1")
+    assert picked(score(subject, OWLS, "--json"), "matched") == [3]
+    assert picked(score(subject, OWLS, "--json", "--keep-functions"), "matched") == [2]
+    outcome = score(subject, OWLS.replace("NP", "NP-SBJ"), "--json", "--keep-functions")
+    assert picked(outcome, "matched") == [3]
+    assert score(OWLS, OWLS, "--keep-functions", parameters=COLLINS).is_refusal("--param")
+
+
+def test_a_gold_category_with_a_hyphen_is_not_cut_in_the_parse(score):
+    gold = "#BOS 1\nUhu NE -- -- 500\n#500 EN-ADD -- -- 0\n#EOS 1\n"
+    assert picked(score(gold, "(ROOT (EN-ADD (NE Uhu)))", "--json"), "f1") == [100]
+
+
+def test_the_nodes_of_empty_rules_are_no_brackets(score):
+    parse = "(TOP (S (Opener (A ) (B )) (NP (C ) (N owls)) (, ) (VP (V hunt))))"
+    assert picked(score(OWLS, parse, "--json"), "f1", "predicted") == [100, 3]

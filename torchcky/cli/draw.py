@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 import click
 
 from torchcky.cli import options
+from torchcky.cli.treebank_options import skip_bad_option
 from torchcky.errors import InputError
 from torchcky.files.compression import format_suffix
 from torchcky.files.writing import atomic_write, refuse_overwrite
-from torchcky.trees.brackets import read_trees
 from torchcky.trees.drawing import svg as drawing
 from torchcky.trees.drawing.text import tree_text
+from torchcky.trees.treebank.reader import TreebankReader
 
 _FORMATS = {".svg": "svg", ".html": "html", ".htm": "html", ".txt": "text"}
 _UNDRAWN = (".png", ".pdf", ".jpg", ".jpeg", ".gif", ".eps", ".ps")
@@ -73,6 +74,7 @@ def _pieces(figures: Iterable[tuple[list[str], drawing.Drawing]], format: str) -
     type=click.FloatRange(0, 1e6),
     help="With --chart, mark what a threshold this far under the best parse prunes.",
 )
+@skip_bad_option
 @options.encoding_option
 def command(
     trees: str | None,
@@ -81,13 +83,15 @@ def command(
     chart: str | None,
     grammar: str | None,
     prune: float | None,
+    skip_bad: bool,
     encoding: str | None,
 ) -> None:
     """Draw trees as text, SVG or HTML.
 
-    TREES is a file or folder of Penn brackets; the default is standard input.
+    TREES is a file or folder of brackets or NEGRA export; the default is standard input.
     """
     format = format or _format_of(output)
+    reader = TreebankReader(encoding, keep_functions=True, skip_bad=skip_bad, empty_nodes=True)
     pieces: Iterator[str]
     if chart is not None:
         from torchcky.formats.loading import model_files
@@ -101,7 +105,7 @@ def command(
         raise click.UsageError("-g and --prune need --chart.")
     else:
         refuse_overwrite(output, [trees or "-"])
-        found = read_trees(trees, encoding)
+        found = reader.trees(trees)
         if format in ("svg", "html"):
             drawing.require_svgling()
             pieces = _pieces(((tree.leaves(), drawing.draw_tree(tree)) for tree in found), format)
@@ -112,3 +116,4 @@ def command(
             file.write(piece.encode())
             if output == "-":
                 file.flush()
+    reader.report([trees])

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from torchcky.cli import options
+from torchcky.cli.treebank_options import keep_functions_option, skip_bad_option
 from torchcky.errors import InputError
 from torchcky.files.reading import is_standard_stream, unless_utf8
 from torchcky.files.writing import print_lines
@@ -19,14 +20,10 @@ from torchcky.trees.scoring.brackets import Totals
 from torchcky.trees.scoring.evalb import report
 from torchcky.trees.scoring.evalb.comparison import Comparison, TooManyErrors, read_tree_lines
 from torchcky.trees.scoring.evalb.parameters import read_parameters
-from torchcky.trees.scoring.pairing import paired_trees
+from torchcky.trees.scoring.pairing import Pair, paired_trees
+from torchcky.trees.scoring.punctuation import punctuation_tags
+from torchcky.trees.treebank.reader import TreebankReader
 
-_SETTINGS = {
-    "brackets": "labelled, without the root, function tags and empty elements",
-    "punctuation": f"removed by gold tag: {' '.join(scoring.PUNCTUATION)}",
-    "equal_labels": ", ".join(map(" = ".join, scoring.SAME_LABELS.items())),
-    "failures": "counted against recall; no sentence is skipped",
-}
 _ROWS = {
     "Sentences": "sentences",
     "Without a parse": "failed",
@@ -55,9 +52,17 @@ _ROWS = {
     help="Score and print as EVALB does with this file.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the totals as one JSON object.")
+@keep_functions_option
+@skip_bad_option
 @options.encoding_option
 def command(
-    gold: str, predicted: str, param: str | None, as_json: bool, encoding: str | None
+    gold: str,
+    predicted: str,
+    param: str | None,
+    as_json: bool,
+    keep_functions: bool,
+    skip_bad: bool,
+    encoding: str | None,
 ) -> None:
     """Score the trees in PREDICTED against those in GOLD. Either may be - for standard input.
 
@@ -67,27 +72,45 @@ def command(
     if is_standard_stream(gold) and is_standard_stream(predicted):
         raise InputError("GOLD and PREDICTED cannot both be standard input")
     if param is None:
-        _score(gold, predicted, encoding, as_json)
+        _score(gold, predicted, TreebankReader(encoding, keep_functions, skip_bad), as_json)
+    elif keep_functions or skip_bad:
+        raise click.UsageError("--keep-functions and --skip-bad do not go with EVALB's --param.")
     else:
         _score_as_evalb(gold, predicted, param, encoding, as_json)
 
 
-def _score(gold: str, predicted: str, encoding: str | None, as_json: bool) -> None:
-    totals, first_mismatch = Totals(), None
-    for gold_tree, tree, place in paired_trees(gold, predicted, encoding):
-        totals.scores.append(scoring.score_pair(gold_tree, tree))
-        if totals.scores[-1].status == "mismatched":
-            first_mismatch = first_mismatch or place
-    if first_mismatch:
-        logging.getLogger("torchcky").warning(
-            "%s: the words differ from the gold tree's; every such tree counts as a failure",
-            first_mismatch,
-        )
+def _settings(
+    pairs: list[Pair], punctuation: Sequence[str], keep_functions: bool
+) -> dict[str, str]:
+    sides = (spans for pair in pairs for spans in (pair.gold, pair.predicted) if spans)
+    roots = {root or "unlabelled" for spans in sides for root in scoring.roots_of(spans.phrases)}
+    dropped = "indices" if keep_functions else "function tags"
+    return {
+        "brackets": f"labelled, without the root, {dropped} and empty elements",
+        "roots": ", ".join(sorted(roots)) or "none",
+        "punctuation": f"removed by gold tag: {' '.join(punctuation)}",
+        "equal_labels": ", ".join(map(" = ".join, scoring.SAME_LABELS.items())),
+        "failures": "counted against recall; no sentence is skipped",
+    }
+
+
+def _score(gold: str, predicted: str, reader: TreebankReader, as_json: bool) -> None:
+    pairs = list(paired_trees(gold, predicted, reader))
+    punctuation = punctuation_tags([pair.gold for pair in pairs])
+    settings = _settings(pairs, punctuation, reader.keep_functions)
+    totals = Totals([scoring.score_pair(pair.gold, pair.predicted, punctuation) for pair in pairs])
+    for pair, score in zip(pairs, totals.scores, strict=True):
+        if score.status == "mismatched":
+            logging.getLogger("torchcky").warning(
+                "%s: the words differ from the gold tree's; every such tree counts as a failure",
+                pair.place,
+            )
+            break
     if as_json:
-        print_lines([_as_json(totals, _figures, scoring.CUTOFF_LENGTH, _SETTINGS)])
+        print_lines([_as_json(totals, _figures, scoring.CUTOFF_LENGTH, settings)])
         return
     columns = [_figures(totals), _figures(totals.up_to(scoring.CUTOFF_LENGTH))]
-    lines = [f"{key.replace('_', ' ').capitalize()}: {text}" for key, text in _SETTINGS.items()]
+    lines = [f"{key.replace('_', ' ').capitalize()}: {text}" for key, text in settings.items()]
     lines += ["", f"{'all':>30}{f'len<={scoring.CUTOFF_LENGTH}':>10}"]
     for name, key in _ROWS.items():
         style = "10" if isinstance(columns[0][key], int) else "10.2f"

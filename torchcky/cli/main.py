@@ -21,6 +21,7 @@ _COMMANDS = {
     "parse": "Parse sentences, one a line.",
     "train": "Learn a grammar from trees, or from plain sentences.",
     "eval": "Score parsed trees against gold trees.",
+    "trees": "Write a treebank's cleaned trees, or their sentences.",
     "convert": "Write a grammar in another format.",
     "info": "Describe a grammar and the active backend.",
     "draw": "Draw trees as text, SVG or HTML.",

@@ -6,6 +6,7 @@ import click
 from click.core import ParameterSource
 
 from torchcky.cli import options
+from torchcky.cli.treebank_options import keep_functions_option, skip_bad_option
 
 # The flags that belong to some methods only; a method is named by the flag that chooses it.
 _COUNTING = "counting"
@@ -14,6 +15,8 @@ _METHODS_OF_FLAGS = {
     "horizontal": (_COUNTING, "--lexicalize", "--cycles"),
     "licence": (_COUNTING, "--lexicalize", "--cycles"),
     "credit": (_COUNTING, "--lexicalize", "--cycles"),
+    "keep_functions": (_COUNTING, "--lexicalize", "--cycles"),
+    "skip_bad": (_COUNTING, "--lexicalize", "--cycles"),
     "head_words": ("--lexicalize",),
     "grammars": ("--cycles",),
     "grammar": ("--em",),
@@ -130,6 +133,8 @@ def _check_flags(treebanks: tuple[str, ...]) -> None:
 )
 @click.option("--licence", "--license", metavar="TEXT", help="The licence to record in the model.")
 @click.option("--credit", metavar="TEXT", help="The credit for the data, to record in the model.")
+@keep_functions_option
+@skip_bad_option
 @options.device_option
 @options.backend_option
 @options.threads_option
@@ -149,6 +154,8 @@ def command(
     passes: int,
     licence: str | None,
     credit: str | None,
+    keep_functions: bool,
+    skip_bad: bool,
     device: str,
     backend: str,
     threads: int | None,
@@ -156,8 +163,8 @@ def command(
 ) -> None:
     """Learn a grammar from trees, or from plain sentences.
 
-    A TREEBANK is a file or a folder of Penn brackets. By default the model is the relative
-    frequencies of its rules.
+    A TREEBANK is a file or a folder of brackets or NEGRA export. By default the model is the
+    relative frequencies of its rules.
     """
     _check_flags(treebanks)
     from torchcky.backends.choice import usable_cores
@@ -170,12 +177,14 @@ def command(
         train_em(em, grammar, output, passes, encoding, threads, *trusted_place(device, backend))
         return
     from torchcky.cli.train_trees import TreeTraining
+    from torchcky.trees.treebank.reader import TreebankReader
 
     if device not in ("auto", "cpu"):
         click.echo(f"grammars are trained from trees on the CPU, so {device} is not used", err=True)
     stated = {"licence": licence, "credit": credit}
     terms = {name: text.encode(errors="replace").decode() for name, text in stated.items() if text}
-    training = TreeTraining(treebanks, output, encoding, terms)
+    reader = TreebankReader(encoding, keep_functions, skip_bad)
+    training = TreeTraining(treebanks, output, reader, terms)
     if not _is_given("horizontal"):
         horizontal = 0 if cycles is not None else 1 if lexicalize else horizontal
     if cycles is None:

@@ -12,18 +12,19 @@ from torchcky.files.writing import is_stream, refuse_overwrite
 from torchcky.formats.kinds import Model
 from torchcky.formats.saving import output_files, save_model
 from torchcky.train.treebanks import Treebanks
+from torchcky.trees.treebank.reader import TreebankReader
 
 
 class TreeTraining:
     """One run. `terms` are the licence and the credit that the model records."""
 
     def __init__(
-        self, treebanks: Sequence[str], output: str, encoding: str | None, terms: dict[str, str]
+        self, treebanks: Sequence[str], output: str, reader: TreebankReader, terms: dict[str, str]
     ) -> None:
         self._began = time.perf_counter()
         for path in output_files(output):
             refuse_overwrite(path, treebanks)
-        self._trees = Treebanks(treebanks, encoding)
+        self._trees = Treebanks(treebanks, reader)
         self._output, self._terms = output, terms
 
     def count(self, vertical: int, horizontal: int | None, head_words: int | None) -> None:

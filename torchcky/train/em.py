@@ -21,6 +21,7 @@ from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
+from torchcky.text.words import split_words
 
 KEPT_SHARE = 1e-6
 _SETTLED_PER_WORD = 1e-9
@@ -51,7 +52,7 @@ def read_sentences(lines: Iterable[str], name: str | None = None) -> Iterator[Se
     for number, line in enumerate(lines, 1):
         tokens: list[str] = []
         opened, brackets = [], []
-        for token in line.split():
+        for token in split_words(line):
             if token == "(":
                 opened.append(len(tokens))
             elif token != ")":

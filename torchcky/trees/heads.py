@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from torchcky.trees.labels import category
+
 _FIRST, _LAST = "first", "last"
 
 # Each category's searches, in order. Within a search, `A|B` finds the nearest of either, and
@@ -46,6 +48,7 @@ def head_child(label: str, children: Sequence[str]) -> int:
     Where no search finds one, it is the nearest child that is not punctuation, from the side of
     the last search. A category that is not listed looks from the left.
     """
+    label, children = category(label), list(map(category, children))
     places = range(len(children))
     for side, wanted in _SEARCHES.get(label, ()):
         places = range(len(children))[:: 1 if side == _FIRST else -1]

@@ -1,36 +1,41 @@
-"""From a treebank's raw trees to the plain ones that grammars learn and scores compare."""
+"""From a treebank's raw trees to the plain ones that grammars learn."""
 
-import re
-from functools import lru_cache
-
-from torchcky.trees.tree import Tree, fold
+from torchcky.trees.labels import LabelRule, without_functions
+from torchcky.trees.tree import Tree
 
 ROOT = "ROOT"
 ROOT_LABELS = frozenset({ROOT, "TOP", ""})
+"""These name no phrase wherever they stand."""
 EMPTY_TAG = "-NONE-"
 
-_CATEGORY = re.compile(r"-[^-=]+-|[-=].*|[^-=]*", re.DOTALL)
+_OUTER_LABELS = ROOT_LABELS | {"S1", "VROOT"}
 
 
-@lru_cache(maxsize=4096)
-def category(label: str) -> str:
-    """A label without function tags and indices: `NP-SBJ=2` is `NP`, and `-LRB-` stays whole."""
-    return _CATEGORY.findall(label)[0]
+def is_root(label: str) -> bool:
+    """Whether a label at the top of a tree only wraps it."""
+    return label.upper() in _OUTER_LABELS
 
 
-def normalise(tree: Tree) -> Tree | None:
+def normalise(tree: Tree, relabel: LabelRule = without_functions) -> Tree | None:
     """A copy under one `ROOT`, without function tags or empty elements; None if no word is left."""
-    top = fold(tree, _plain_node)
-    if top is None:
-        return None
-    children: list[Tree | str] = [top]
-    while len(children) == 1 and isinstance(only := children[0], Tree):
-        if only.label not in ROOT_LABELS:
-            break
+    children: list[Tree | str] = []
+    stack = [("", iter(list[Tree | str]([tree])), children)]
+    while stack:
+        label, remaining, kept = stack[-1]
+        for child in remaining:
+            if isinstance(child, str):
+                kept.append(child)
+            elif child.label == EMPTY_TAG:
+                continue
+            elif len(child.children) == 1 and isinstance(child.children[0], str):
+                kept.append(Tree(relabel(child.label), child.children))
+            else:
+                stack.append((relabel(child.label), iter(child.children), []))
+                break
+        else:
+            stack.pop()
+            if kept and stack:
+                stack[-1][2].append(Tree(label, kept))
+    while len(children) == 1 and isinstance(only := children[0], Tree) and is_root(only.label):
         children = only.children
-    return Tree(ROOT, children)
-
-
-def _plain_node(node: Tree, children: list[Tree | str | None]) -> Tree | None:
-    kept = [child for child in children if child is not None]
-    return Tree(category(node.label), kept) if kept and node.label != EMPTY_TAG else None
+    return Tree(ROOT, children) if children else None

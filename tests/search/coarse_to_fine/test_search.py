@@ -20,8 +20,8 @@ from torchcky.search.coarse_to_fine.tokens import Scorer
 from torchcky.search.engine import Engine
 from torchcky.search.request import Request, requests_of
 from torchcky.search.settings import Settings
-from torchcky.trees.brackets import read_trees
 from torchcky.trees.scoring.brackets import corpus_f1
+from torchcky.trees.treebank.reader import read_trees
 
 
 def answers(parses):

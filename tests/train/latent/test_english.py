@@ -6,8 +6,8 @@ from torchcky.formats.loading import load_model, shipped_model
 from torchcky.search.engine import Engine
 from torchcky.search.request import requests_of
 from torchcky.search.settings import Settings
-from torchcky.trees.brackets import read_trees
 from torchcky.trees.scoring.brackets import corpus_f1
+from torchcky.trees.treebank.reader import read_trees
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,7 @@
 """Labelled bracket scores: the counts that all scoring shares, and our default rules."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, compress
 from operator import eq
@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from torchcky.errors import InputError
 from torchcky.trees.escaping import escape
-from torchcky.trees.normalise import ROOT_LABELS
-from torchcky.trees.spans import Spans, spans_of
+from torchcky.trees.normalise import ROOT_LABELS, is_root
+from torchcky.trees.scoring.punctuation import PENN_PUNCTUATION, punctuation_tags
+from torchcky.trees.spans import NO_TAG, Spans, spans_of
 from torchcky.trees.tree import Tree
 
-PUNCTUATION = (",", ":", "``", "''", ".")
 SAME_LABELS = {"PRT": "ADVP"}
 CUTOFF_LENGTH = 40
 
@@ -94,16 +94,19 @@ def count_crossing(gold: Sequence[Bracket], predicted: Sequence[Bracket], length
     )
 
 
-def score_pair(gold: Spans, predicted: Spans | None) -> Score:
+def score_pair(
+    gold: Spans, predicted: Spans | None, punctuation: Container[str] = PENN_PUNCTUATION
+) -> Score:
     """No tree, or a tree over other words, recalls nothing."""
     words, tags, phrases = gold
-    scored = [tag not in PUNCTUATION for tag in tags]
+    scored = [tag not in punctuation for tag in tags]
     places = [0, *accumulate(scored)]
+    tag_count = places[-1] - tags.count(NO_TAG)
     gold_brackets = _scored_brackets(phrases, places)
     predicted_words, predicted_tags, predicted_phrases = predicted or Spans([], [], [])
     if predicted_words != words and _spelled(predicted_words) != _spelled(words):
         status = "mismatched" if predicted_words else "failed"
-        return Score(status, len(words), gold=len(gold_brackets), words=places[-1])
+        return Score(status, len(words), gold=len(gold_brackets), words=tag_count)
     brackets = _scored_brackets(predicted_phrases, places)
     return Score(
         "ok",
@@ -112,7 +115,7 @@ def score_pair(gold: Spans, predicted: Spans | None) -> Score:
         gold=len(gold_brackets),
         predicted=len(brackets),
         crossing=count_crossing(gold_brackets, brackets, places[-1]),
-        words=places[-1],
+        words=tag_count,
         correct_tags=sum(compress(map(eq, tags, predicted_tags), scored)),
     )
 
@@ -121,17 +124,29 @@ def corpus_f1(gold: Sequence[Tree], predicted: Sequence[Tree | None]) -> float:
     """The F1, from 0 to 100, that `torchcky eval` gives by default."""
     if len(gold) != len(predicted):
         raise InputError(f"{len(gold):,} gold trees stand against {len(predicted):,} predicted")
-    pairs = zip(gold, predicted, strict=True)
+    golds = list(map(spans_of, gold))
+    punctuation = punctuation_tags(golds)
     scores = [
-        score_pair(spans_of(tree), spans_of(parse) if parse else None) for tree, parse in pairs
+        score_pair(spans, spans_of(parse) if parse else None, punctuation)
+        for spans, parse in zip(golds, predicted, strict=True)
     ]
     return Totals(scores).figures()["f1"]
 
 
-def _scored_brackets(phrases: Iterable[list], places: Sequence[int]) -> list[Bracket]:
+def roots_of(phrases: Sequence[list]) -> list[str]:
+    """The labels of the outermost brackets that only wrap the tree."""
+    roots = []
+    for start, end, label in phrases:
+        if not is_root(label) or [start, end] != phrases[0][:2]:
+            break
+        roots.append(label)
+    return roots
+
+
+def _scored_brackets(phrases: Sequence[list], places: Sequence[int]) -> list[Bracket]:
     return [
         (places[start], places[end], SAME_LABELS.get(label, label))
-        for start, end, label in phrases
+        for start, end, label in phrases[len(roots_of(phrases)) :]
         if places[start] < places[end] and label not in ROOT_LABELS
     ]
 

@@ -1,55 +1,120 @@
 """Lining up a file of parses with its gold trees."""
 
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
 from torchcky.errors import InputError
-from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines, unless_utf8
-from torchcky.trees.brackets import read_located_trees
-from torchcky.trees.spans import Spans, scan_spans, spans_of
-from torchcky.trees.syntax import parse_brackets
-from torchcky.trees.tree import Tree
+from torchcky.files.reading import Source, name_of, unless_utf8
+from torchcky.trees.labels import LabelRule, as_written
+from torchcky.trees.scoring.punctuation import is_punctuation
+from torchcky.trees.spans import NO_TAG, Spans, scan_spans, spans_of
+from torchcky.trees.syntax import empty_node_error
+from torchcky.trees.tree import Tree, preorder
+from torchcky.trees.treebank.files import is_folder
+from torchcky.trees.treebank.reader import TreebankReader, TreeFile
 
-Placed = tuple[str, Spans | None]
-"""A file and line, and the tree that opens there or None."""
+
+class Pair(NamedTuple):
+    gold: Spans
+    predicted: Spans | None
+    place: str
+    """The parse's file and line."""
 
 
-def paired_trees(
-    gold: Source, predicted: Source, encoding: str | None = None
-) -> Iterator[tuple[Spans, Spans | None, str]]:
-    """Each gold tree, its parse, and the parse's file and line.
+class _Entry(NamedTuple):
+    """A tree, or the place of a bad one or of a blank line."""
 
-    Blank lines are mere spacing if the files have equally many trees. Otherwise, in a file of one
-    tree a line, each is a parser's answer to a sentence that it failed on.
+    file: str
+    line: int
+    spans: Spans | None = None
+    is_bad: bool = False
+    tree: Tree | None = None
+
+
+def paired_trees(gold: Source, predicted: Source, reader: TreebankReader) -> Iterator[Pair]:
+    """Blank lines are mere spacing if the files have equally many trees.
+
+    Otherwise, in a file of one tree a line, each is a parser's answer to a sentence that it failed
+    on. A gold tree that is bad or has no words may have a parse or none.
     """
-    gold_trees, gold_lines = _read(gold, encoding)
-    trees, lines = _read(predicted, encoding)
-    for golds, parses in ((gold_trees, trees), (gold_lines, lines), (gold_trees, lines)):
+    gold_trees, gold_lines = _read(gold, reader)
+    trees, lines = _read(predicted, replace(reader, empty_nodes=True), gold_trees)
+    usable = [entry for entry in gold_trees if entry.spans and entry.spans.words]
+    with_blanks = [(gold_lines, lines), (gold_trees, lines)] if len(usable) != len(trees) else []
+    for golds, parses in [(gold_trees, trees), *with_blanks, (usable, trees), (usable, lines)]:
         shared = min(len(golds), len(parses))
-        if not any(tree for _, tree in golds[shared:] + parses[shared:]):
+        if not any(entry.spans or entry.is_bad for entry in golds[shared:] + parses[shared:]):
             break
     else:
         cause = f"unequal numbers of trees: {len(trees):,} here, and {len(gold_trees):,} in "
         raise InputError(cause + name_of(gold), name_of(predicted))
-    for (_, gold_tree), (place, tree) in zip(golds, parses, strict=False):
-        if gold_tree or tree:
-            yield gold_tree or Spans([], [], []), tree, place
+    for wanted, parse in zip(golds, parses, strict=False):
+        if not wanted.is_bad and (wanted.spans or parse.spans):
+            spans = wanted.spans or Spans([], [], [])
+            if parse.spans and len(parse.spans.words) < len(spans.words) and not reader.skip_bad:
+                _refuse_empty_nodes(parse)
+            yield Pair(spans, parse.spans, f"{parse.file}:{parse.line}")
 
 
-def _read(path: Source, encoding: str | None) -> tuple[list[Placed], list[Placed]]:
-    """The trees; and the same with blank lines among them, if each tree has a line to itself."""
-    name = name_of(path)
-    if not is_standard_stream(path) and Path(name).is_dir():
-        located = read_located_trees(path, encoding)
-        trees: list[Placed] = [(f"{file}:{line}", spans_of(tree)) for file, line, tree in located]
+def _refuse_empty_nodes(parse: _Entry) -> None:
+    """In a parse that lacks a word, such a node is damage and not an empty rule."""
+    for node in preorder(parse.tree) if parse.tree else ():
+        if isinstance(node, Tree) and node is not parse.tree and not node.children:
+            raise empty_node_error(node.label, parse.file, parse.line)
+
+
+def _read(
+    path: Source, reader: TreebankReader, gold: list[_Entry] | None = None
+) -> tuple[list[_Entry], list[_Entry]]:
+    """The trees; and the same with blank lines among them, if each tree has a line to itself.
+
+    `gold` is given for a file of parses.
+    """
+    if not is_folder(path):
+        reader = replace(reader, encoding=unless_utf8(reader.encoding, [path]))
+    trees, filled, line_count = [], [], 0
+    sparing = cache(partial(_sparing, gold or []))
+    for file in reader.files(path):
+        relabel = sparing(file.conventions.relabel)
+        trees += _entries(file, reader, relabel, is_gold=gold is None)
+        filled = [number for number, line in enumerate(file.lines, 1) if line.strip()]
+        line_count = len(file.lines)
+    reader.report([path])
+    if is_folder(path) or filled != [entry.line for entry in trees]:
         return trees, trees
-    lines = list(read_lines(path, unless_utf8(encoding, [path])))
-    filled = [number for number, line in enumerate(lines, 1) if line.strip()]
-    numbered = [(number, scan_spans(lines[number - 1])) for number in filled]
-    if not all(spans for _, spans in numbered):
-        numbered = [(number, spans_of(tree)) for number, tree in parse_brackets(lines, Tree, name)]
-    trees = [(f"{name}:{number}", spans) for number, spans in numbered]
-    if filled != [number for number, _ in numbered]:
-        return trees, trees
-    by_line = dict(numbered)
-    return trees, [(f"{name}:{line}", by_line.get(line)) for line in range(1, len(lines) + 1)]
+    by_line, name = {entry.line: entry for entry in trees}, name_of(path)
+    return trees, [by_line.get(line) or _Entry(name, line) for line in range(1, line_count + 1)]
+
+
+def _sparing(gold: list[_Entry], relabel: LabelRule) -> LabelRule:
+    """A label that the gold trees have, such as `EN-ADD`, is a category and is not cut."""
+    if relabel is as_written or not gold:
+        return relabel
+    whole = {label for entry in gold if entry.spans for _, _, label in entry.spans.phrases}
+    return lambda label: label if label in whole else relabel(label)
+
+
+def _entries(
+    file: TreeFile, reader: TreebankReader, relabel: LabelRule, is_gold: bool
+) -> Iterator[_Entry]:
+    tagged = file.conventions.tagged
+    can_scan = tagged and file.conventions.has_plain_words and not file.is_export
+    for passage in file.passages:
+        if (
+            can_scan
+            and len(passage.lines) == 1
+            and (spans := scan_spans(passage.lines[0], relabel))
+        ):
+            yield _Entry(file.name, passage.first_line, spans)
+        elif (found := reader.trees_in(file, passage)) is None:
+            yield _Entry(file.name, passage.first_line, is_bad=True)
+        else:
+            for line, tree in found:
+                spans = spans_of(tree, relabel, tagged)
+                if is_gold and not tagged:
+                    spans.tags[:] = [
+                        word if is_punctuation(word) else NO_TAG for word in spans.words
+                    ]
+                yield _Entry(file.name, line, spans, tree=None if is_gold else tree)

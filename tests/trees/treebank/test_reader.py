@@ -5,11 +5,11 @@ import pytest
 
 from tests.files.variants import TYPED, damaged
 from torchcky.errors import InputError
-from torchcky.trees.brackets import read_trees
 from torchcky.trees.normalise import normalise
 from torchcky.trees.spans import scan_spans, spans_of
 from torchcky.trees.syntax import MAX_DEPTH, parse_brackets
 from torchcky.trees.tree import Tree
+from torchcky.trees.treebank.reader import read_trees
 
 TREEBANK = """\
 ( (N owls) (V hunt) )
@@ -39,7 +39,7 @@ def test_roots_are_normalised_in_every_saved_form(tmp_path, form):
     ("ending", "message"),
     [
         ("(S (N owls)\n(S (N mice))", "trees:8: .*never closed"),
-        ("( (S (N owls)\n( (S (N mice)))", "trees:8: .*not closed.* line 9"),
+        ("( (S (N owls)\n( (S (N mice)))", "trees:8: .*never closed"),
         ("\n(S (N ) (V hunt))", r"trees:9: the node \(N \) is empty"),
         ("(S (N owls)))", "trees:8: .*no opening bracket"),
         ("owls hunt", "trees:8: 'owls' is outside"),

@@ -52,7 +52,7 @@ Owls (a sample
     ),
     "icepahc": Shape(
         """\
-( (IP-MAT (NP-SBJ (NS-N Barn-owls-barn-owl)) (VBDI went-go) (NP-OB1 *ICH*-1) (, ---)
+( (IP-MAT (NP-SBJ (NS-N Barn-owls-barn-owl)) (VBDI went-go) (FP *ICH*-1) (, ---)
           (NP-MSR (NUM-A 0-0)) (. .-.))
   (ID 1900.OWLS,.1))
 """,

@@ -74,7 +74,8 @@ def _read(
     """
     if not is_folder(path):
         reader = replace(reader, encoding=unless_utf8(reader.encoding, [path]))
-    trees, filled, line_count = [], [], 0
+    trees: list[_Entry] = []
+    filled, line_count = [], 0
     sparing = cache(partial(_sparing, gold or []))
     for file in reader.files(path):
         relabel = sparing(file.conventions.relabel)

@@ -146,7 +146,8 @@ def _read_rows(passage: Passage, name: str) -> tuple[list[_Row], dict[int, _Row]
     if len(passage.lines) > _MOST_ROWS:
         cause = f"the sentence is over the limit of {_MOST_ROWS:,} rows"
         raise InputError(cause, name, passage.first_line)
-    words, phrases = [], {}
+    words: list[_Row] = []
+    phrases: dict[int, _Row] = {}
     for line, text in enumerate(passage.lines[1:-1], passage.first_line + 1):
         fields = list(takewhile(lambda field: not field.startswith("%%"), _FIELD.findall(text)))
         if not fields:

@@ -19,7 +19,7 @@ from torchcky.trees.treebank.conventions import (
 
 # Old Penn files spell brackets as *LRB*.
 _STARRED = re.compile(r"\*(?![LR][RSC]B\*)(?:\**|-\w+|\**[^*]+\*+(?:-\w+)*)")
-_SYMBOL_TAG = re.compile(r"(?i)SYM|PU|PUNCT?|NFP|LS|Z|F[a-z]{1,2}|\W+")
+_SYMBOL_TAG = re.compile(r"SYM|PU|PUNCT?|PON|NFP|LS|Z|F[a-z]{1,2}|\W+")
 _NUMBER_TAG = re.compile(r"(?i).*(NUM|CARD).*|CD|LS|SYM|FW|N|NNP?|NPR|Z")
 _ZERO_PHRASE = re.compile(r"SBAR|WH")
 _MARK_AND_LEMMA = re.compile(r"([^\w-])-\1")
@@ -112,4 +112,6 @@ def _is_trace(word: str, label: str, sisters: int, conventions: Conventions) -> 
         if conventions.tagged and sisters == 1:
             return not _NUMBER_TAG.fullmatch(category(label))
         return bool(_ZERO_PHRASE.match(label))
+    if NAMED_TRACE.match(word):
+        return True
     return bool(_STARRED.fullmatch(word)) and not _SYMBOL_TAG.fullmatch(category(label))

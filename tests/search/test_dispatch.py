@@ -60,7 +60,7 @@ def gpu(listed, monkeypatch):
         return state.clock
 
     monkeypatch.setattr(plain, "make_backend", make_backend)
-    monkeypatch.setattr(dispatch, "perf_counter", clock)
+    monkeypatch.setattr(dispatch, "working_time", clock)
     return state
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
-from time import perf_counter
 
 from torchcky.backends.choice import (
     HOST,
@@ -20,6 +19,7 @@ from torchcky.errors import InputError
 from torchcky.formats.kinds import Model
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.jit.clock import working_time
 from torchcky.search.engine import Engine
 from torchcky.search.large.solver import is_large
 from torchcky.search.methods import HOST_ONLY, check_search
@@ -131,9 +131,9 @@ class Dispatcher:
         self.engine = self._host
 
     def _timed(self, engine: Engine, requests: Sequence[Request]) -> list[Parse]:
-        started = perf_counter()
+        started = working_time()
         parses = engine.parse(requests)
-        seconds = perf_counter() - started
+        seconds = working_time() - started
         self.backends |= {str(engine.place)}
         if self._left_open and self.may_use_gpu:
             rate = sum(len(request.tokens) for request in requests) / seconds

@@ -23,7 +23,7 @@ from triton.backends.compiler import GPUTarget
 
 from torchcky.backends.protocol import Batch, Resources, Threshold
 from torchcky.backends.triton.backend import TritonBackend
-from torchcky.formats.nltk_text import read_nltk
+from torchcky.formats.rule_lists.reading import TextFile, read_rule_list
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.hierarchy import markovised_hierarchy
 from torchcky.search.coarse_to_fine.forest import Words
@@ -86,7 +86,7 @@ def record_launches() -> list[Launch]:
     torch.use_deterministic_algorithms(True)
     with mock.patch.object(triton.JITFunction, "run", record):
         for rules, lengths, double in itertools.product(GRAMMARS, BATCHES, (False, True)):
-            exercise(read_nltk(rules), lengths, double)
+            exercise(read_rule_list(TextFile("rules", rules)).grammar, lengths, double)
     return launches
 
 

@@ -16,7 +16,7 @@ from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.gradients import eager
 from torchcky.distributions.grammar.scorer import GrammarScorer
 from torchcky.distributions.grammar.snapshot import unrounded
-from torchcky.formats.loading import load_model
+from torchcky.formats.loading import Reading, load_model
 from torchcky.formats.nltk_objects import from_nltk
 from torchcky.formats.saving import save_model
 from torchcky.grammar.grammar import Grammar
@@ -74,13 +74,20 @@ class Parser(nn.Module):
 
     @classmethod
     def load(
-        cls, path: str | PathLike[str] | None = None, *, encoding: str | None = None, **options: Any
+        cls,
+        path: str | PathLike[str] | None = None,
+        *,
+        encoding: str | None = None,
+        lexicon: str | PathLike[str] | None = None,
+        read_as: str | Iterable[str] = (),
+        **options: Any,
     ) -> Self:
-        """A checkpoint, an NLTK or BUBS grammar, or a Berkeley dump; by default the English model.
+        """A checkpoint, a list of rules, or a Berkeley dump; by default the English model.
 
-        `options` become the defaults of `parse`.
+        `lexicon` is a second file with the words of a rule list, and `read_as` settles doubts about
+        its layout. `options` become the defaults of `parse`.
         """
-        return cls(load_model(path, encoding), **options)
+        return cls(load_model(path, encoding, Reading(lexicon, read_as)), **options)
 
     @classmethod
     def from_nltk(cls, grammar: Any, **options: Any) -> Self:

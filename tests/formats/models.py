@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from torchcky.formats.nltk_text import read_nltk
+from torchcky.formats.rule_lists.reading import TextFile, read_rule_list
+from torchcky.grammar.checks import ready
 from torchcky.grammar.rules import Rule, Word, binary_rules, from_rules, to_rules
 from torchcky.search.engine import Engine
 from torchcky.search.request import requests_of
@@ -64,7 +65,8 @@ def odd_grammar():
 
 
 def grammar_of(text):
-    return read_nltk(text.split("\n"))
+    found = read_rule_list(TextFile("grammar", text.split("\n")))
+    return ready(found.grammar, found.weighted)
 
 
 def weights_of(grammar):

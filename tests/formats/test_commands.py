@@ -163,7 +163,6 @@ def test_a_dump_whose_lexicon_was_cut_draws_a_warning(latent):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("S -> N V\nN -> owls\nV -> hunt", "words need quotes"),
         ("S -> N[NUM=sg] 'hunts'", "grammar:1: [NUM=sg] looks like a feature"),
         ("N -> 'owls' [0.5] 'mice' [0.5]", "grammar:1: a second weight"),
     ],

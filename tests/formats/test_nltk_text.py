@@ -12,7 +12,7 @@ from torchcky.grammar.rules import Word
 CORNERS = """
   # a comment that ends in a backslash \\
 %start S/NP
-A->B -> "it's" 'a "b"' '#' '|' '[1]' '' | A->B A^<x-1>
+A->B -> "it's" 'a "b"' '#' '|' '[1]' | A->B A^<x-1>
 S/NP ->A->B'x'A->B \\
      | 0 \\
      1.
@@ -74,7 +74,7 @@ def test_a_rule_of_weight_zero_is_left_out_and_so_is_one_that_nltk_reads_as_zero
         ("A -> 'a' [0.5", "not paired"),
         ("A -> 'a' [-0.5]", "not a number"),
         ("A -> 'a' [nan]", "not a number"),
-        ("A -> 'a' [0,5]", "not a number"),
+        ("A -> 'a' [0;5]", "not a number"),
         ("A -> 'a' [1e999999999]", "out of range"),
         ("A -> 'a'", "has no weight"),
         ("A 'a' [1]", "expected a rule"),

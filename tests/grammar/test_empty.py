@@ -18,7 +18,7 @@ from torchcky.errors import InputError
 from torchcky.formats.loading import load_model
 from torchcky.formats.nltk_objects import from_nltk
 from torchcky.formats.saving import save_model
-from torchcky.grammar.checks import normalised, ready
+from torchcky.grammar.checks import ready, with_probabilities
 from torchcky.grammar.empty.removal import stated_counts, with_gaps_reweighed
 from torchcky.grammar.empty.trees import EmptyTrees
 from torchcky.search.rendering import build_tree
@@ -208,7 +208,7 @@ def test_a_stored_checkpoint_opens():
 
 
 def test_normalising_counts_the_empty_rules_too():
-    grammar = ready(normalised(grammar_of("S -> A 'ko' [5]\nA -> 'mu' [6] | [4]")))
+    grammar = ready(with_probabilities(grammar_of("S -> A 'ko' [5]\nA -> 'mu' [6] | [4]")))
     assert_same(grammar_of(OPTIONAL), grammar)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from tests.backends.suite import catalan
+from tests.formats.models import grammar_of
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.errors import InputError
-from torchcky.formats.nltk_text import read_nltk
 from torchcky.search.engine import Engine
 from torchcky.search.large import solver as large
 from torchcky.search.request import Request, requests_of
@@ -25,7 +25,7 @@ V -> 'hunt' [1]
 
 
 def parse(text, *sentences, tags=None, **options):
-    grammar = read_nltk(text.splitlines())
+    grammar = grammar_of(text)
     requests = list(map(Request, map(str.split, sentences), tags or [None] * len(sentences)))
     return Engine(grammar, Settings(**options)).parse(requests)
 

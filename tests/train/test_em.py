@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 import torchcky
+from tests.formats.models import grammar_of
 from tests.search.coarse_to_fine.models import random_latent
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.cli.main import run
 from torchcky.errors import InputError
 from torchcky.formats.loading import load_model
-from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.rules import to_rules
 from torchcky.train.em import Sentence, expectation_maximisation, read_sentences
 
@@ -55,8 +55,8 @@ def draw_sentences(count):
 
 
 def test_a_planted_grammar_is_recovered_from_its_sentences():
-    passes = train(read_nltk(UNWEIGHTED.splitlines()), list(draw_sentences(2000)), 15)
-    planted = weights_of(read_nltk(PLANTED.splitlines()))
+    passes = train(grammar_of(UNWEIGHTED), list(draw_sentences(2000)), 15)
+    planted = weights_of(grammar_of(PLANTED))
     assert weights_of(passes[-1].model) == pytest.approx(planted, abs=0.025)
 
 
@@ -84,13 +84,13 @@ def test_the_likelihood_never_falls(make, seed):
 
 
 def test_a_cycle_with_no_way_out_does_not_stop_training():
-    grammar = read_nltk(["S -> 'ko' [0.5] | T [0.5]", "T -> T [0.5]"])
+    grammar = grammar_of("S -> 'ko' [0.5] | T [0.5]\nT -> T [0.5]")
     assert train(grammar, [Sentence(["ko"])], 2)[-1].log_likelihood == pytest.approx(0, abs=1e-5)
 
 
 def test_brackets_decide_what_the_words_cannot():
     lines = ["( ko ko ) ko"] * 3 + ["ko ( ko ko )", "", "ko ko"]
-    *_, last = passes = train(read_nltk(TWO_WAYS.splitlines()), list(read_sentences(lines)), 50)
+    *_, last = passes = train(grammar_of(TWO_WAYS), list(read_sentences(lines)), 50)
     weights = weights_of(last.model)
     assert weights["S", ("L", "A")] == pytest.approx(0.75, abs=1e-5)
     assert (last.sentences, last.words) == (4, 12)

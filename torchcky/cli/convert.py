@@ -22,20 +22,36 @@ from torchcky.files.writing import refuse_overwrite
     help="[default: nltk for .cfg and .pcfg, bubs for .gr, berkeley for .grammar, else checkpoint]",
 )
 @click.option("--start", metavar="SYMBOL", help="Make this the start symbol.")
+@click.option(
+    "--normalise",
+    "--normalize",
+    is_flag=True,
+    help="Scale the weights of each symbol's rules to sum to 1.",
+)
+@options.lexicon_option
+@options.read_as_option
 @options.encoding_option
 def command(
-    grammar: str, output: str, format: str | None, start: str | None, encoding: str | None
+    grammar: str,
+    output: str,
+    format: str | None,
+    start: str | None,
+    normalise: bool,
+    lexicon: str | None,
+    read_as: tuple[str, ...],
+    encoding: str | None,
 ) -> None:
     """Write a grammar in another format.
 
-    GRAMMAR is a checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix.
+    GRAMMAR is a checkpoint, a list of rules, or a Berkeley dump's prefix.
     """
-    from torchcky.formats.loading import load_model, model_files
+    from torchcky.formats.loading import Reading, load_model, model_files
     from torchcky.formats.saving import output_files, save_model
 
+    reading = Reading(lexicon, read_as, normalise)
     for file in output_files(output, format):
-        refuse_overwrite(file, model_files(grammar))
-    model = load_model(grammar, encoding)
+        refuse_overwrite(file, model_files(grammar, reading))
+    model = load_model(grammar, encoding, reading)
     if start is not None:
         model = model.with_start(start)
     save_model(model, output, format)

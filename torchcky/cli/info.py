@@ -33,14 +33,19 @@ def _as_flat_text(value: Any) -> str:
 
 def _describe(model: "Model") -> Iterator[tuple[str, Any]]:
     from torchcky.grammar.checks import is_normalised, is_unweighted
+    from torchcky.grammar.empty.removal import as_stated
     from torchcky.grammar.grammar import HELPER, Grammar
 
-    helpers = model.labels.count(HELPER)
     yield "start", model.symbols[model.start]
+    if isinstance(model, Grammar):
+        model = as_stated(model)
+    helpers = model.labels.count(HELPER)
     yield "symbols", f"{len(model.symbols):,}, of which {helpers:,} are left out of trees"
     yield "rules", f"{len(model.binary):,} binary, {len(model.unary):,} unary"
     if isinstance(model, Grammar):
         lexicon = model.lexicon
+        if model.empty:
+            yield "empty rules", f"{len(model.empty.parents):,}"
         sums = "sum to 1" if is_normalised(model) else "do not sum to 1"
         yield "weights", "all 1" if is_unweighted(model) else f"{sums} for each symbol"
     else:
@@ -51,10 +56,9 @@ def _describe(model: "Model") -> Iterator[tuple[str, Any]]:
             yield "latent grammar", f"{states:,} states and {rules:,} rules after {cycles} cycles"
     sizes = len(lexicon.words), len(lexicon.tags), len(lexicon.weights)
     yield "lexicon", "{:,} words and classes, {:,} tags, {:,} rules".format(*sizes)
-    yield (
-        "unknown words",
-        "not parsed" if lexicon.unknown == "none" else f"{lexicon.unknown} classes",
-    )
+    scheme, _, spelling = lexicon.unknown.partition(":")
+    unknown = {"none": "not parsed", "word": f"as {spelling}"}.get(scheme, f"{scheme} classes")
+    yield "unknown words", unknown
     labels = sorted(set(model.labels) - {HELPER})
     rest = f" and {len(labels) - _LABELS_SHOWN:,} more" if len(labels) > _LABELS_SHOWN else ""
     yield "labels", " ".join(labels[:_LABELS_SHOWN]) + rest
@@ -80,27 +84,35 @@ def _print_row(name: str, value: Any) -> None:
 @click.command("info")
 @click.argument("grammar", required=False, type=options.PATH)
 @click.option("-g", "--grammar", "flagged", type=options.PATH, hidden=True)
+@options.lexicon_option
+@options.read_as_option
 @options.device_option
 @options.backend_option
 @options.encoding_option
 def command(
-    grammar: str | None, flagged: str | None, device: str, backend: str, encoding: str | None
+    grammar: str | None,
+    flagged: str | None,
+    lexicon: str | None,
+    read_as: tuple[str, ...],
+    device: str,
+    backend: str,
+    encoding: str | None,
 ) -> None:
     """Describe a grammar and the active backend.
 
-    GRAMMAR is a checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix. The default is
+    GRAMMAR is a checkpoint, a list of rules, or a Berkeley dump's prefix. The default is
     the English model.
     """
     if grammar and flagged:
         raise click.UsageError("Give one GRAMMAR, with or without -g.")
     from torchcky.backends.choice import resolve, usable_cores
-    from torchcky.formats.loading import load_described, shipped_model
+    from torchcky.formats.loading import Reading, load_described, shipped_model
     from torchcky.grammar.checks import grammar_warnings
     from torchcky.grammar.grammar import Grammar
 
     device, backend = resolve(device, backend)
     path = grammar or flagged or str(shipped_model())
-    model, format_name = load_described(path, encoding)
+    model, format_name = load_described(path, encoding, Reading(lexicon, read_as))
     _print_row("torchcky", __version__)
     _print_row("backend", f"{backend} on {device}, with {usable_cores()} CPU cores")
     _print_row("grammar", path)

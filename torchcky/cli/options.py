@@ -7,6 +7,7 @@ import click
 
 from torchcky.errors import InputError
 from torchcky.files.decoding import codec_name
+from torchcky.formats.rule_lists.choices import READINGS
 from torchcky.search.settings import BACKENDS, HOST_MEMORY
 
 _SIZE = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([kmgt])i?)?b?", re.IGNORECASE)
@@ -53,8 +54,17 @@ grammar_option = click.option(
     "--grammar",
     metavar="GRAMMAR",
     type=PATH,
-    help="A checkpoint, an NLTK or BUBS grammar, or a Berkeley dump's prefix.  "
+    help="A checkpoint, a list of rules, or a Berkeley dump's prefix.  "
     "[default: the English model]",
+)
+lexicon_option = click.option(
+    "--lexicon", metavar="FILE", type=PATH, help="A second file, with the words of a rule list."
+)
+read_as_option = click.option(
+    "--read-as",
+    metavar="READING",
+    multiple=True,
+    help=f"Settle how a rule list is read: {', '.join(READINGS)}.",
 )
 encoding_option = click.option(
     "--encoding",

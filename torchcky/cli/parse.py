@@ -23,6 +23,8 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
 @click.command()
 @click.argument("source", metavar="[INPUT]", default="-", type=options.PATH)
 @options.grammar_option
+@options.lexicon_option
+@options.read_as_option
 @click.option(
     "-o",
     "--output",
@@ -103,6 +105,8 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
 def command(
     source: str,
     grammar: str | None,
+    lexicon: str | None,
+    read_as: tuple[str, ...],
     output: str | None,
     format: str,
     unlabelled_root: bool,
@@ -124,6 +128,7 @@ def command(
         flag = "--text" if text else "--tokenize"
         raise click.UsageError(f"--tagged input is already tokenised: leave out {flag}")
     from torchcky.corpus.run import Places, parse_corpus
+    from torchcky.formats.loading import Reading
 
     job = Job(
         settings=Settings(**settings),
@@ -134,7 +139,13 @@ def command(
         tagged=tagged,
         encoding=encoding,
     )
-    places = Places(input=source, grammar=grammar, output=output, scheduler=scheduler)
+    places = Places(
+        input=source,
+        grammar=grammar,
+        output=output,
+        scheduler=scheduler,
+        reading=Reading(lexicon, read_as),
+    )
     with closing(Reporter(source, output, job)) as reporter:
         statuses = parse_corpus(places, job, resume, reporter)
     reporter.summarise(statuses)

@@ -16,7 +16,8 @@ from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_standard_stream, name_of, unless_utf8
 from torchcky.files.writing import is_stream, refuse_overwrite
 from torchcky.formats.kinds import Model, model_to_bytes
-from torchcky.formats.loading import load_model, model_files
+from torchcky.formats.loading import Reading, load_model, model_files
+from torchcky.formats.saving import FilePath
 
 
 class Places(NamedTuple):
@@ -26,6 +27,11 @@ class Places(NamedTuple):
     grammar: str | None
     output: Source
     scheduler: str | None = None
+    reading: Reading = Reading()
+
+    @property
+    def grammar_files(self) -> list[FilePath]:
+        return model_files(self.grammar, self.reading)
 
 
 class Observer(Protocol):
@@ -41,7 +47,9 @@ class Observer(Protocol):
 def parse_corpus(places: Places, job: Job, resume: bool, observer: Observer) -> Counter[str]:
     """Answers every line, and gives the count of each status over the whole input."""
     _check(places, job, resume)
-    model = load_model(places.grammar, unless_utf8(job.encoding, model_files(places.grammar)))
+    model = load_model(
+        places.grammar, unless_utf8(job.encoding, places.grammar_files), places.reading
+    )
     with ExitStack() as stack:
         if places.scheduler is None:
             local = Answerer(model, job)
@@ -76,9 +84,9 @@ def _check(places: Places, job: Job, resume: bool) -> None:
         raise InputError("--scheduler needs the extra 'dask': install torchcky[dask]")
     if not is_standard_stream(places.input):
         Path(name_of(places.input)).stat()
-    elif places.grammar == "-":
+    elif "-" in places.grammar_files:
         raise InputError("the grammar and the sentences cannot both be standard input")
-    inputs = [places.input or "-", *model_files(places.grammar)]
+    inputs = [places.input or "-", *places.grammar_files]
     refuse_overwrite(places.output, inputs)
     if not is_stream(places.output):
         for side_file in side_files(places.output):
@@ -88,6 +96,6 @@ def _check(places: Places, job: Job, resume: bool) -> None:
 
 
 def _fresh_progress(places: Places, model: Model, job: Job) -> Progress:
-    grammar = digest_files(model_files(places.grammar))
+    grammar = None if places.reading.read_as else digest_files(places.grammar_files)
     grammar = grammar or hashlib.sha256(model_to_bytes(model)).hexdigest()
     return Progress(grammar=grammar, input=digest_files([places.input]), options=options_of(job))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcky.errors import InputError
+from torchcky.formats.unknown_words import with_own_unknown_word
 from torchcky.grammar.checks import refuse_divergence
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.rules import Rule, Word, from_rules
@@ -36,4 +37,4 @@ def from_nltk(grammar: Any) -> Grammar:
     merge = np.logaddexp if weighted else np.maximum
     converted = from_rules(map(rule_of, productions), _name(grammar.start()), merge)
     refuse_divergence(converted, weighted)
-    return converted
+    return with_own_unknown_word(converted)

@@ -40,7 +40,7 @@ def is_normalised(grammar: Grammar, tolerance: float = 0.01) -> bool:
     return bool((abs(totals - 1) < tolerance).all()) and weights.max(initial=0) <= 0
 
 
-def normalised(grammar: Grammar) -> Grammar:
+def with_probabilities(grammar: Grammar) -> Grammar:
     """The grammar as stated, with the weights of each symbol's rules scaled to sum to 1."""
     grammar, totals = as_stated(grammar), _log_totals(grammar)
     lexicon, empty = grammar.lexicon, grammar.empty

@@ -45,6 +45,8 @@ class Settings:
     """A fixed step, in nats, for the threshold of iterative search."""
 
     def __post_init__(self) -> None:
+        if self.start is not None:  # It may be an `nltk.Nonterminal`.
+            object.__setattr__(self, "start", str(self.start))
         choices = {"search": SEARCHES, "decode": DECODERS, "backend": BACKENDS, "bound": BOUNDS}
         for name, allowed in choices.items():
             value = getattr(self, name)

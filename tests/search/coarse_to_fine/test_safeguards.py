@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tests.formats.dumps import write_files
+from tests.formats.models import grammar_of
 from torchcky.backends.protocol import Resources
 from torchcky.formats.berkeley.reading import read_dump
-from torchcky.formats.nltk_text import read_nltk
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.engine import Engine
@@ -97,7 +97,7 @@ def test_a_product_falls_back_on_the_members_that_parse(tmp_path):
 
 @pytest.mark.parametrize("length", [60, 200])
 def test_long_unlikely_sentences_do_not_underflow(length):
-    grammar = read_nltk(["X -> X X [0.25] | 'ko' [1e-9] | 'mu' [0.749999999]"])
+    grammar = grammar_of("X -> X X [0.25] | 'ko' [1e-9] | 'mu' [0.749999999]")
     settings = Settings(search="coarse-to-fine")
     (parse,) = Engine(grammar, settings).parse(requests_of([["ko"] * length]))
     expected = (length - 1) * math.log(0.25) + length * math.log(1e-9)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tests.formats.models import grammar_of
 from tests.search.coarse_to_fine.models import all_trees, random_latent, tree_weights
 from tests.support.grammars import random_sentences
 from torchcky.backends.protocol import Resources
 from torchcky.errors import InputError
 from torchcky.formats.berkeley.reading import read_dump
-from torchcky.formats.nltk_text import read_nltk
 from torchcky.grammar.latent.hierarchy import latent_hierarchy, markovised_hierarchy
 from torchcky.search.coarse_to_fine.cpu import backend
 from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
@@ -142,7 +142,7 @@ def test_max_rule_is_refused_with_a_search_that_has_no_posteriors():
 
 
 def test_a_markovised_grammar_is_projected_onto_labels_and_their_helpers():
-    grammar = read_nltk(["S -> A B B B [0.5] | B A A [0.5]", "A -> 'a' [1]", "B -> 'b' [1]"])
+    grammar = grammar_of("S -> A B B B [0.5] | B A A [0.5]\nA -> 'a' [1]\nB -> 'b' [1]")
     hierarchy = markovised_hierarchy(grammar)
     assert sorted(zip(hierarchy.labels, hierarchy.levels[-1].substates.tolist(), strict=True)) == [
         ("", 3),
@@ -166,7 +166,7 @@ def test_a_markovised_grammar_is_projected_onto_labels_and_their_helpers():
 )
 def test_grammars_with_next_to_no_rules(rules, text, tree, decode):
     settings = Settings(search="coarse-to-fine", decode=decode)
-    engine = Engine(read_nltk(rules.splitlines()), settings)
+    engine = Engine(grammar_of(rules), settings)
     parsed, failed = engine.parse(requests_of([text.split(), ["a", "a", "b"]]))
     assert (parsed.brackets, parsed.status, parsed.logprob) == (
         tree,

@@ -219,3 +219,15 @@ def test_a_gold_category_with_a_hyphen_is_not_cut_in_the_parse(score):
 def test_the_nodes_of_empty_rules_are_no_brackets(score):
     parse = "(TOP (S (Opener (A ) (B )) (NP (C ) (N owls)) (, ) (VP (V hunt))))"
     assert picked(score(OWLS, parse, "--json"), "f1", "predicted") == [100, 3]
+
+
+@pytest.mark.parametrize(
+    ("parse", "matched", "predicted"),
+    [
+        ("(S (NP (NP The) (NP owl)) (VP hunts) .)", 3, 5),
+        ("(S (NP (DT The) (NN owl)) (VP (VBZ hunts) (. .)))", 3, 3),
+    ],
+)
+def test_against_untagged_trees_only_phrases_are_counted(score, parse, matched, predicted):
+    outcome = score("(S (NP-SBJ The owl) (VP hunts) .)", parse, "--json")
+    assert picked(outcome, "gold", "matched", "predicted") == [3, matched, predicted]

@@ -1,5 +1,7 @@
 """From a treebank's raw trees to the plain ones that grammars learn."""
 
+from functools import lru_cache
+
 from torchcky.trees.labels import LabelRule, without_functions
 from torchcky.trees.tree import Tree
 
@@ -11,6 +13,7 @@ EMPTY_TAG = "-NONE-"
 _OUTER_LABELS = ROOT_LABELS | {"S1", "VROOT"}
 
 
+@lru_cache(maxsize=4096)
 def is_root(label: str) -> bool:
     """Whether a label at the top of a tree only wraps it."""
     return label.upper() in _OUTER_LABELS

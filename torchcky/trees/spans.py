@@ -49,7 +49,7 @@ def spans_of(tree: Tree, relabel: LabelRule = without_functions, tagged: bool = 
     return spans
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _piece_reader(relabel: LabelRule) -> Callable[[str], tuple[str, str | None, int] | None]:
     return lru_cache(maxsize=1 << 16)(partial(_read_piece, relabel))
 

@@ -137,7 +137,7 @@ def roots_of(phrases: Sequence[list]) -> list[str]:
     """The labels of the outermost brackets that only wrap the tree."""
     roots = []
     for start, end, label in phrases:
-        if not is_root(label) or [start, end] != phrases[0][:2]:
+        if not is_root(label) or (roots and [start, end] != phrases[0][:2]):
             break
         roots.append(label)
     return roots

@@ -1,19 +1,23 @@
 """Lining up a file of parses with its gold trees."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, name_of, unless_utf8
-from torchcky.trees.labels import LabelRule, as_written
+from torchcky.trees.labels import as_written
 from torchcky.trees.scoring.punctuation import is_punctuation
 from torchcky.trees.spans import NO_TAG, Spans, scan_spans, spans_of
 from torchcky.trees.syntax import empty_node_error
 from torchcky.trees.tree import Tree, preorder
+from torchcky.trees.treebank.conventions import Leaves
 from torchcky.trees.treebank.files import is_folder
 from torchcky.trees.treebank.reader import TreebankReader, TreeFile
+
+_UNTAGGED_WORD = re.compile(r"\)\s*+[^\s()]|\([^\s()]++\s++[^\s()]++\s++[^\s)]")
 
 
 class Pair(NamedTuple):
@@ -33,6 +37,37 @@ class _Entry(NamedTuple):
     tree: Tree | None = None
 
 
+@dataclass
+class _Gold:
+    """What the gold trees settle about the reading of their parses."""
+
+    entries: list[_Entry]
+
+    @cached_property
+    def labels(self) -> set[str]:
+        trees = (entry.spans for entry in self.entries if entry.spans)
+        return {label for spans in trees for _, _, label in spans.phrases}
+
+    @cached_property
+    def is_tagged(self) -> bool:
+        return not any(entry.spans and NO_TAG in entry.spans.tags for entry in self.entries)
+
+    def align(self, file: TreeFile) -> TreeFile:
+        """A label of the gold trees, such as `EN-ADD`, is never cut.
+
+        Against untagged trees, the parses are untagged too unless every word has a tag.
+        """
+        conventions, cut = file.conventions, file.conventions.relabel
+        if cut is not as_written and (whole := {old for old in self.labels if cut(old) != old}):
+            conventions = replace(
+                conventions, relabel=lambda old: old if old in whole else cut(old)
+            )
+        if conventions.leaves in (Leaves.TAGGED, Leaves.UNTAGGED):
+            tagged = self.is_tagged or not any(map(_UNTAGGED_WORD.search, file.lines))
+            conventions = replace(conventions, leaves=Leaves.TAGGED if tagged else Leaves.UNTAGGED)
+        return file._replace(conventions=conventions)
+
+
 def paired_trees(gold: Source, predicted: Source, reader: TreebankReader) -> Iterator[Pair]:
     """Blank lines are mere spacing if the files have equally many trees.
 
@@ -40,7 +75,7 @@ def paired_trees(gold: Source, predicted: Source, reader: TreebankReader) -> Ite
     on. A gold tree that is bad or has no words may have a parse or none.
     """
     gold_trees, gold_lines = _read(gold, reader)
-    trees, lines = _read(predicted, replace(reader, empty_nodes=True), gold_trees)
+    trees, lines = _read(predicted, replace(reader, empty_nodes=True), _Gold(gold_trees))
     usable = [entry for entry in gold_trees if entry.spans and entry.spans.words]
     with_blanks = [(gold_lines, lines), (gold_trees, lines)] if len(usable) != len(trees) else []
     for golds, parses in [(gold_trees, trees), *with_blanks, (usable, trees), (usable, lines)]:
@@ -66,7 +101,7 @@ def _refuse_empty_nodes(parse: _Entry) -> None:
 
 
 def _read(
-    path: Source, reader: TreebankReader, gold: list[_Entry] | None = None
+    path: Source, reader: TreebankReader, gold: _Gold | None = None
 ) -> tuple[list[_Entry], list[_Entry]]:
     """The trees; and the same with blank lines among them, if each tree has a line to itself.
 
@@ -76,10 +111,8 @@ def _read(
         reader = replace(reader, encoding=unless_utf8(reader.encoding, [path]))
     trees: list[_Entry] = []
     filled, line_count = [], 0
-    sparing = cache(partial(_sparing, gold or []))
     for file in reader.files(path):
-        relabel = sparing(file.conventions.relabel)
-        trees += _entries(file, reader, relabel, is_gold=gold is None)
+        trees += _entries(gold.align(file) if gold else file, reader, is_gold=not gold)
         filled = [number for number, line in enumerate(file.lines, 1) if line.strip()]
         line_count = len(file.lines)
     reader.report([path])
@@ -89,18 +122,8 @@ def _read(
     return trees, [by_line.get(line) or _Entry(name, line) for line in range(1, line_count + 1)]
 
 
-def _sparing(gold: list[_Entry], relabel: LabelRule) -> LabelRule:
-    """A label that the gold trees have, such as `EN-ADD`, is a category and is not cut."""
-    if relabel is as_written or not gold:
-        return relabel
-    whole = {label for entry in gold if entry.spans for _, _, label in entry.spans.phrases}
-    return lambda label: label if label in whole else relabel(label)
-
-
-def _entries(
-    file: TreeFile, reader: TreebankReader, relabel: LabelRule, is_gold: bool
-) -> Iterator[_Entry]:
-    tagged = file.conventions.tagged
+def _entries(file: TreeFile, reader: TreebankReader, is_gold: bool) -> Iterator[_Entry]:
+    relabel, tagged = file.conventions.relabel, file.conventions.tagged
     can_scan = tagged and file.conventions.has_plain_words and not file.is_export
     for passage in file.passages:
         if (

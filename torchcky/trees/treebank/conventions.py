@@ -184,16 +184,19 @@ def _has_named_trace(text: str) -> bool:
 
 
 def _leaves(nodes: list[Tree], text: str, identifiers: bool) -> Leaves:
-    if any(_words(node) and NOTE_LABEL.fullmatch(note.label) for node, note in _edges(nodes)):
+    phrases = [(_words(node), below) for node in nodes if (below := _subtrees(node))]
+    if any(words and NOTE_LABEL.fullmatch(below[-1].label) for words, below in phrases):
         return Leaves.NOTES
     innermost = [node for node in nodes if not _subtrees(node) and not _is_trace_node(node)]
-    wrapped = sum(len(node.children) == 1 and not _subtrees(child) for node, child in _edges(nodes))
+    wrapped = sum(
+        len(below) == 1 and not (words or _subtrees(below[0])) for words, below in phrases
+    )
     lone = sum(any(map(str.isalnum, word)) for word in _LONE_WORD.findall(text))
     if 3 * lone > len(innermost) and wrapped > _USUAL * len(innermost):
         return Leaves.BRACKETED
 
     terminals = [_words(node) for node in innermost if node.children]
-    among_phrases = [word for node in nodes if _subtrees(node) for word in _words(node)]
+    among_phrases = [word for words, _ in phrases for word in words]
     spaced = [words for words in terminals if len(words) == 2]
     if not among_phrases and _are_lemmas(spaced, len(terminals)):
         return Leaves.SPACED_LEMMAS
@@ -208,10 +211,6 @@ def _leaves(nodes: list[Tree], text: str, identifiers: bool) -> Leaves:
         return Leaves.SLASHED_TAGS
     alone = sum(len(words) == 1 for words in terminals)
     return Leaves.TAGGED if 2 * alone >= len(words) else Leaves.UNTAGGED
-
-
-def _edges(nodes: list[Tree]) -> Iterator[tuple[Tree, Tree]]:
-    return ((node, child) for node in nodes for child in _subtrees(node))
 
 
 def _is_trace_node(node: Tree) -> bool:

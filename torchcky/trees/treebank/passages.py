@@ -106,6 +106,8 @@ def _extent(lines: Sequence[str], start: int, across_margin: bool) -> tuple[int,
     """
     previous = first = lines[start]
     margin, depth, end = _indent(first), balance(first), start + 1
+    if depth == 0 and (end == len(lines) or lines[end].startswith("(")):
+        return end, 0, False
     closed_at, took_margin = end if depth == 0 else 0, False
     while end < len(lines):
         line = lines[end]

@@ -8,8 +8,8 @@ from torchcky.errors import InputError
 
 MAX_DEPTH = 100_000
 
-# A no-break space and its like may stand inside a word, as in "10 000".
-_TOKEN = re.compile(r"[()]|[^\s()]+(?:[^\S\x00-\x7f]+[^\s()]+)*")
+# A no-break space and its like may stand inside a word, as in "10 000", but ends a label.
+_TOKEN = re.compile(r"[()]|(?<=\()[^\s()]+|[^\s()]+(?:[^\S\x00-\x7f]+[^\s()]+)*")
 # Between trees: comments, the Penn Treebank's copyright banner, the Chinese Treebank's markup.
 _COMMENT_MARKS = ("#", "%", ";", "//", "*x*", "<")
 

@@ -65,6 +65,7 @@ def test_a_folder_is_read_in_order_without_its_other_files(tmp_path, caplog):
 
 def test_a_no_break_space_stays_inside_its_word():
     assert Tree.from_string("(NP (CD 10\xa0000))").leaves() == ["10\xa0000"]
+    assert Tree.from_string("(NP\xa0(CD\xa010\xa0000))").tagged() == [("10\xa0000", "CD")]
 
 
 @pytest.mark.parametrize("text", ["()", "(())", "(ROOT)"])

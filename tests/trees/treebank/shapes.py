@@ -33,13 +33,14 @@ Owls (a sample
           (CP-REL (WNP-1 0) (C 0) (IP-SUB (NP-OB1 *T*-1) (VB fly))))
   (ID OWLS,1.2))
 
-( (IP-MAT (NP-TMP (N mid-night)) (LB |) (NP-MSR (NUM 0)) (, ,-,) (CONJ *)) (ID OWLS,1.3))
+( (METADATA (AUTHOR AN_OWL:FEMALE) (LETTER OWLS_1))
+  (IP-MAT (NP-TMP (N mid-night)) (LB |) (NP-MSR (NUM 0)) (, ,-,) (CONJ *)) (ID OWLS,1.3))
 """,
         [
             "(IP (VBF hunt) (CP (IP (VB fly))))",
             "(IP (NP (N mid-night)) (NP (NUM 0)) (, ,))",
         ],
-        "left out 2 identifiers, 3 comments, 1 lemma, 5 empty elements, 1 tree without words",
+        "left out 2 identifiers, 4 comments, 1 lemma, 5 empty elements, 1 tree without words",
     ),
     "keyaki": Shape(
         """\

@@ -1,15 +1,18 @@
 import gzip
+import random
+import re
 
 import nltk
 import pytest
 
 from tests.files.variants import TYPED, damaged
+from tests.trees.random_trees import random_tree
 from torchcky.errors import InputError
 from torchcky.trees.normalise import normalise
 from torchcky.trees.spans import scan_spans, spans_of
 from torchcky.trees.syntax import MAX_DEPTH, parse_brackets
 from torchcky.trees.tree import Tree
-from torchcky.trees.treebank.reader import read_trees
+from torchcky.trees.treebank.reader import TreebankReader, read_trees
 
 TREEBANK = """\
 ( (N owls) (V hunt) )
@@ -61,6 +64,22 @@ def test_a_folder_is_read_in_order_without_its_other_files(tmp_path, caplog):
     (tmp_path / "README").write_text("Two trees (tiny).")
     assert [tree.label for tree in read_trees(tmp_path)] == ["A", "B"]
     assert "README: skipped" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_line_breaks_and_indentation_mean_nothing(tmp_path, seed):
+    generator = random.Random(seed)
+    trees = [random_tree(generator, "abcdefg").children[0] for _ in range(8)]
+    gaps = generator.choice([(" ", "\n"), (" ", "\n", "\n  ", "\n\n"), (" ", " ", "\n\t")])
+    text = re.sub(r" (?=\()", lambda _: generator.choice(gaps), "\n".join(map(str, trees)))
+    (path := tmp_path / "trees").write_text(text)
+    assert list(read_trees(path)) == trees
+
+
+def test_a_bracket_too_few_and_one_too_many_do_not_cancel(tmp_path):
+    (path := tmp_path / "trees").write_text("(S (N a)\n(S (N b))\n(S (N c)))\n(S (N d))\n")
+    trees = TreebankReader(skip_bad=True).trees(path)
+    assert [tree.leaves() for tree in trees] == [["b"], ["d"]]
 
 
 def test_a_no_break_space_stays_inside_its_word():

@@ -105,7 +105,8 @@ def recognise(passages: Sequence[Passage]) -> Conventions:
         relabel,
         leaves,
         identifiers=identifiers,
-        metadata=any(is_metadata(child) for tree in trees for child in tree.children),
+        metadata=identifiers
+        or any(is_metadata(child) for tree in trees for child in tree.children),
         comments=identifiers or traces or bool(_COMMENT.search(text)),
         bare_traces=traces,
         bare_punctuation=relabel is labels.after_function
@@ -114,11 +115,11 @@ def recognise(passages: Sequence[Passage]) -> Conventions:
 
 
 def is_metadata(node: Tree | str) -> bool:
-    return (
-        isinstance(node, Tree)
-        and node.label in ("META", "METADATA", "VERSION")
-        and any(_METADATA_FIELD.match(field.label) for field in _subtrees(node))
-    )
+    """`META` may also be a phrase, such as a stage direction."""
+    if not isinstance(node, Tree) or node.label not in ("META", "METADATA", "VERSION"):
+        return False
+    fields = _subtrees(node)
+    return any(node.label == "METADATA" or _METADATA_FIELD.match(field.label) for field in fields)
 
 
 def split_lemma(leaf: str) -> tuple[str, str]:

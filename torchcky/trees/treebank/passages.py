@@ -1,8 +1,11 @@
 """Where each tree of a file of brackets begins and ends, so that a bad one spoils no other."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, filterfalse
 from typing import NamedTuple
 
 from torchcky.trees.normalise import is_root
@@ -22,6 +25,27 @@ class Passage(NamedTuple):
     is_mended: bool = False
 
 
+@dataclass
+class _Margins:
+    """Tells a tree left open from one that goes on at the margin."""
+
+    lines: Sequence[str]
+
+    @cached_property
+    def _has_unindented_trees(self) -> bool:
+        """Whether the brackets balance, and no one label opens most lines as a root would."""
+        openings = Counter(_first_label(line) for line in self.lines if line.startswith("("))
+        is_varied = 2 * max(openings.values(), default=0) <= openings.total()
+        return is_varied and not sum(map(balance, filterfalse(is_comment, self.lines)))
+
+    def is_next_tree(self, first: str, previous: str, line: str) -> bool:
+        """Whether `line` opens a new tree, though that which `first` opens is still open."""
+        own, label = _first_label(first), _first_label(line)
+        if previous.rstrip().endswith(")"):
+            return is_root(label) or (label == own and not self._has_unindented_trees)
+        return label == own and is_root(label) and previous.strip() != "("
+
+
 def opens_tree(line: str) -> bool:
     return line.lstrip().startswith("(") or bool(_IDENTIFIER.match(line) and not is_comment(line))
 
@@ -29,10 +53,9 @@ def opens_tree(line: str) -> bool:
 def without_block_comments(lines: Sequence[str]) -> list[str]:
     """CorpusSearch's comments, from a line that opens with `/*` or `/~*`, become blank lines."""
     kept, opened, closing = list(lines), 0, ""
-    margin = next((_indent(line) for line in lines if line.strip()), 0)
     for place, line in enumerate(lines):
         if not closing and "/" in line:
-            text = line[margin:]
+            text = line.lstrip()
             marks = (end for start, end in _BLOCK_COMMENTS.items() if text.startswith(start))
             opened, closing = place, next(marks, "")
         if closing and line.rstrip().endswith(closing):
@@ -59,6 +82,7 @@ def without_identifiers(lines: Sequence[str]) -> tuple[list[str], int]:
 
 def bracket_passages(lines: Sequence[str], first_line: int = 1) -> Iterator[Passage]:
     start, apart_until, under_heading = 0, 0, False
+    margins = _Margins(lines)
     while start < len(lines):
         line = lines[start]
         if not line.strip() or is_comment(line):
@@ -68,7 +92,9 @@ def bracket_passages(lines: Sequence[str], first_line: int = 1) -> Iterator[Pass
         if under_heading and (end := _next_heading(lines, start)):
             yield _mended(Passage(first_line + start, lines[start:end]))
         else:
-            end, depth, took_margin = _extent(lines, start, across_margin=start >= apart_until)
+            end, depth, took_margin = _extent(
+                lines, start, margins if start >= apart_until else None
+            )
             if depth > 0 and took_margin:
                 # Lines at the margin were not more of this tree after all, so each opens its own.
                 apart_until = end
@@ -99,9 +125,10 @@ def _mended(passage: Passage) -> Passage:
     return Passage(passage.first_line, [first, *rest, ")" * depth], is_mended=True)
 
 
-def _extent(lines: Sequence[str], start: int, across_margin: bool) -> tuple[int, int, bool]:
+def _extent(lines: Sequence[str], start: int, margins: _Margins | None) -> tuple[int, int, bool]:
     """Where a tree ends, the brackets left open, and whether it took in one at the margin.
 
+    Without `margins`, every bracket at the margin opens a tree.
     Indented lines after a closed tree are its own if they close more than they open.
     """
     previous = first = lines[start]
@@ -118,7 +145,7 @@ def _extent(lines: Sequence[str], start: int, across_margin: bool) -> tuple[int,
         if text and at_margin and is_comment(text):
             break
         if at_margin and text.startswith("("):
-            if not across_margin or _is_next_tree(first, previous, line):
+            if not margins or margins.is_next_tree(first, previous, line):
                 break
             took_margin = True
         previous, depth, end = text or previous, depth + balance(text), end + 1
@@ -127,12 +154,8 @@ def _extent(lines: Sequence[str], start: int, across_margin: bool) -> tuple[int,
     return (closed_at, 0, False) if closed_at and depth >= 0 else (end, depth, took_margin)
 
 
-def _is_next_tree(first: str, previous: str, line: str) -> bool:
-    """Whether a line at the margin opens a new tree, though the one before is still open."""
-    own, label = (_FIRST_LABEL.findall(text[:200])[0] for text in (first, line))
-    if previous.rstrip().endswith(")"):
-        return label == own or is_root(label)
-    return label == own and is_root(label) and previous.strip() != "("
+def _first_label(line: str) -> str:
+    return _FIRST_LABEL.findall(line[:200])[0]
 
 
 def _indent(line: str) -> int:

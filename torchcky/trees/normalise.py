@@ -38,7 +38,7 @@ def normalise(tree: Tree, relabel: LabelRule = without_functions) -> Tree | None
         else:
             stack.pop()
             if kept and stack:
-                stack[-1][2].append(Tree(label, kept))
+                stack[-1][2].extend([Tree(label, kept)] if label else kept)
     while len(children) == 1 and isinstance(only := children[0], Tree) and is_root(only.label):
         children = only.children
     return Tree(ROOT, children) if children else None

@@ -69,11 +69,20 @@ def test_a_folder_is_read_in_order_without_its_other_files(tmp_path, caplog):
 @pytest.mark.parametrize("seed", range(30))
 def test_line_breaks_and_indentation_mean_nothing(tmp_path, seed):
     generator = random.Random(seed)
-    trees = [random_tree(generator, "abcdefg").children[0] for _ in range(8)]
+    trees = [random_tree(generator, "ab%d;f#") for _ in range(8)]
     gaps = generator.choice([(" ", "\n"), (" ", "\n", "\n  ", "\n\n"), (" ", " ", "\n\t")])
-    text = re.sub(r" (?=\()", lambda _: generator.choice(gaps), "\n".join(map(str, trees)))
+    text = re.sub(" ", lambda _: generator.choice(gaps), "\n".join(map(str, trees)))
     (path := tmp_path / "trees").write_text(text)
     assert list(read_trees(path)) == trees
+
+
+def test_trees_without_root_or_indentation(tmp_path):
+    (path := tmp_path / "trees").write_text("(S\n(N a)\n(S\n(N b)\n(V c)))\n(S\n(V d))\n")
+    assert [tree.leaves() for tree in read_trees(path)] == [["a", "b", "c"], ["d"]]
+
+
+def test_an_unlabelled_bracket_is_no_phrase():
+    assert str(normalise(Tree.from_string("( ( (N a)) (V b))"))) == "(ROOT (N a) (V b))"
 
 
 def test_a_bracket_too_few_and_one_too_many_do_not_cancel(tmp_path):

@@ -135,7 +135,7 @@ def corpus_f1(gold: Sequence[Tree], predicted: Sequence[Tree | None]) -> float:
 
 def roots_of(phrases: Sequence[list]) -> list[str]:
     """The labels of the outermost brackets that only wrap the tree."""
-    roots = []
+    roots: list[str] = []
     for start, end, label in phrases:
         if not is_root(label) or (roots and [start, end] != phrases[0][:2]):
             break

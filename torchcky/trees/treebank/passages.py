@@ -92,9 +92,8 @@ def bracket_passages(lines: Sequence[str], first_line: int = 1) -> Iterator[Pass
         if under_heading and (end := _next_heading(lines, start)):
             yield _mended(Passage(first_line + start, lines[start:end]))
         else:
-            end, depth, took_margin = _extent(
-                lines, start, margins if start >= apart_until else None
-            )
+            is_apart = start < apart_until
+            end, depth, took_margin = _extent(lines, start, None if is_apart else margins)
             if depth > 0 and took_margin:
                 # Lines at the margin were not more of this tree after all, so each opens its own.
                 apart_until = end
@@ -142,7 +141,8 @@ def _extent(lines: Sequence[str], start: int, margins: _Margins | None) -> tuple
         at_margin = len(line) - len(text) <= margin
         if (closed_at or depth < 0) and (at_margin or not text or is_comment(text)):
             break
-        if text and at_margin and is_comment(text):
+        # After a label, `%` and its like are words.
+        if at_margin and is_comment(text) and previous.rstrip().endswith(")"):
             break
         if at_margin and text.startswith("("):
             if not margins or margins.is_next_tree(first, previous, line):

@@ -34,6 +34,7 @@ OPTIONS = [
     {"decode": "viterbi"},
     {"inside": True, "count": True},
     {"kbest": 3},
+    {"surprisal": True},
     {"start": "A"},
     {"max_length": 3},
     {"max_memory": 1 << 24, "threads": 2, "backend": "torch"},
@@ -60,7 +61,9 @@ def test_on_the_simulated_device():
 
 def make_parser(kind):
     if kind == "latent":
-        return torchcky.Parser(random_latent(1, members=2))
+        parser = torchcky.Parser(random_latent(1, members=2))
+        parser.binary_weights -= 3  # So that the sum over all trees is finite.
+        return parser
     rules = RULES if kind == "plain" else RULES.replace("[1.0]", "[0.5] | [0.5]")
     return torchcky.Parser.from_nltk(nltk.PCFG.fromstring(rules))
 
@@ -80,7 +83,8 @@ def same(found, expected):
 
 def summary(parse):
     ranked = [tree.logprob for tree in parse.kbest or ()]
-    return parse.status, parse.tokens, parse.logprob, parse.inside, parse.count, ranked
+    sums = parse.inside, parse.count, parse.surprisal
+    return parse.status, parse.tokens, parse.logprob, sums, ranked
 
 
 def distribution(kind, device, lengths=(4, 3)):
@@ -149,6 +153,13 @@ class Cases:
             parser.save(tmp_path / "saved")
             saved = (tmp_path / "saved").read_bytes()
             return list(map(summary, parses)), parser.threshold_mask(["ko mu"], -9), saved
+
+        same(results(make_parser(kind).to(DEVICE)), results(make_parser(kind)))
+
+    @pytest.mark.parametrize("kind", KINDS)
+    def test_next_words_and_samples(self, kind):
+        def results(parser):
+            return parser.next_words(["", "ko", "ko mu ra"]), list(parser.generate(3, seed=0))
 
         same(results(make_parser(kind).to(DEVICE)), results(make_parser(kind)))
 

@@ -4,7 +4,8 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import fields, replace
 from functools import partial
-from itertools import islice, repeat
+from itertools import chain, islice, repeat
+from numbers import Integral
 from os import PathLike
 from typing import Any, Self
 
@@ -23,8 +24,10 @@ from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search import raw_text
 from torchcky.search.dispatch import Dispatcher
+from torchcky.search.language_model import LanguageModel
 from torchcky.search.request import Request
 from torchcky.search.results import Parse
+from torchcky.search.sampling.sampler import Sample
 from torchcky.search.self_check import trusted_place
 from torchcky.search.settings import Settings
 from torchcky.text.words import split_words
@@ -113,6 +116,11 @@ class Parser(nn.Module):
         """[tag]: the labels that stand directly over words; the last axis of `tag_scores`."""
         return self._scorer.inventory.tags
 
+    @property
+    def words(self) -> tuple[str, ...]:
+        """[word]: the lexicon's words and unknown-word classes; the last axis of `next_words`."""
+        return self._scorer.inventory.words
+
     def parse(
         self,
         sentences: Iterable[Sentence],
@@ -125,8 +133,8 @@ class Parser(nn.Module):
 
         With `tokenize`, each sentence is a string of raw text, and its result has `offsets`.
         `tags` gives a tag or None for each token. `options` are those of the `parse` command:
-        search, decode, inside, count, kbest, start, max_length, max_memory, device, backend,
-        threads, beam_width, beam_margin, bound and step.
+        search, decode, inside, count, surprisal, kbest, start, max_length, max_memory, device,
+        backend, threads, beam_width, beam_margin, bound and step.
         """
         _refuse_string(sentences)
         if isinstance(sentences, Sized) and isinstance(tags, Sized) and len(tags) != len(sentences):
@@ -140,6 +148,28 @@ class Parser(nn.Module):
     def parse_text(self, text: str | Iterable[str], **options: Any) -> Iterator[Parse]:
         """A result with `offsets` for each sentence of a document: a string, or an open file."""
         return raw_text.parse_document(self._token_parser(None, options), text, self._warn)
+
+    @eager
+    def next_words(self, prefixes: Iterable[Sentence], **options: Any) -> Tensor:
+        """[prefix, word + 1]: the log probability of each of `words`, and last that of the end.
+
+        A prefix may be empty. One that begins no sentence gives -inf. There is no gradient.
+        """
+        _refuse_string(prefixes)
+        scores = self._language_model(options).predictor.next_words(list(map(_tokens, prefixes)))
+        return torch.from_numpy(scores).to(self.binary_weights.dtype).to(self.binary_weights.device)
+
+    def generate(self, n: int, *, seed: int | None = None, **options: Any) -> Iterator[Sample]:
+        """`n` random sentences of at most `max_length` words, lazily: lists of words with a `tree`.
+
+        Without a `seed`, one is drawn from torch's generator.
+        """
+        seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
+        for name, value in {"n": n, "seed": seed}.items():
+            if not isinstance(value, Integral) or value < 0:
+                raise ValueError(f"{name} must be a whole number from 0, not {value!r}")
+        model = self._language_model(options)
+        return chain.from_iterable(model.sampler.samples(int(n), int(seed), model.max_length))
 
     @eager
     def forward(
@@ -209,6 +239,10 @@ class Parser(nn.Module):
             for warning in engine.warnings:
                 self._warn(warning)
         return self._engines[settings]
+
+    def _language_model(self, options: dict[str, Any]) -> LanguageModel:
+        settings = replace(_with_options(self._settings, options), surprisal=True)
+        return self._engine(settings).engine.language_model
 
     def _warn(self, warning: str) -> None:
         if warning not in self._warned:

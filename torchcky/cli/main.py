@@ -22,6 +22,7 @@ _COMMANDS = {
     "train": "Learn a grammar from trees, or from plain sentences.",
     "eval": "Score parsed trees against gold trees.",
     "trees": "Write a treebank's cleaned trees, or their sentences.",
+    "sample": "Draw random sentences from a grammar.",
     "convert": "Write a grammar in another format.",
     "info": "Describe a grammar and the active backend.",
     "draw": "Draw trees as text, SVG or HTML.",

@@ -35,7 +35,7 @@ class Printer:
         if not self._as_json:
             return ""
         record = {"line": line, "tokens": [], "tree": None, "status": "too_long"}
-        extras = {"inside": None, "count": None, "kbest": ()}
+        extras = {"inside": None, "count": None, "surprisal": None, "kbest": ()}
         asked = {name: value for name, value in extras.items() if getattr(self._settings, name)}
         asked |= {"offsets": ()} if self._offsets else {}
         return _json({**record, "logprob": None, "edges": 0, **asked})
@@ -46,6 +46,8 @@ class Printer:
             columns.append(str(-math.inf if parse.inside is None else float(parse.inside)))
         if self._settings.count:
             columns.append(_count(parse.count) or "")
+        if self._settings.surprisal:
+            columns.append(" ".join(map(str, parse.surprisal or ())))
         if self._settings.kbest:
             for tree, logprob in printed_kbest(parse, self._notation):
                 columns += [str(float(logprob)), tree]
@@ -66,6 +68,9 @@ class Printer:
         if self._settings.count:
             count = _count(parse.count)
             record += f', "count": {_json(count) if count in (None, ENDLESS) else count}'
+        if self._settings.surprisal:
+            surprisal = parse.surprisal and list(map(_finite, parse.surprisal))
+            record += f', "surprisal": {_json(surprisal)}'
         if self._settings.kbest:
             ranked = [
                 {"tree": tree, "logprob": _finite(logprob)}

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import islice
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from torchcky.backends.choice import resolve, usable_cores
 from torchcky.backends.protocol import NO_TREE, Resources
@@ -19,6 +20,9 @@ from torchcky.search.rendering import Labelling
 from torchcky.search.request import Request
 from torchcky.search.results import Answer, Parse
 from torchcky.search.settings import HOST_MEMORY, Settings
+
+if TYPE_CHECKING:
+    from torchcky.search.language_model import LanguageModel
 
 _PADDED_WORDS = 1 << 18
 """A solver pads its sentences to one length, so it gets no more than this at once."""
@@ -71,6 +75,16 @@ class Engine:
         self._blank = self._empty()
         if isinstance(model, Grammar) and model.empty:
             self._blank = with_wordless_scores(self._blank, model)
+        self._model, self._resources = model, resources
+        if settings.surprisal:
+            self.warnings += self.language_model.warnings
+
+    @cached_property
+    def language_model(self) -> "LanguageModel":
+        from torchcky.search.language_model import LanguageModel
+
+        longest = self._settings.max_length
+        return LanguageModel(self._model, longest, self._resources, self.place.backend)
 
     def parse(self, requests: Sequence[Request]) -> list[Parse]:
         ignored = {
@@ -86,6 +100,8 @@ class Engine:
         for row, length in enumerate(lengths):
             if length > self._longest or answers[row].status == "too_long":
                 answers[row] = self._in_pieces(requests[row])
+        if self._settings.surprisal:
+            answers = self.language_model.predictor.with_surprisal(answers, requests)
         for row, warnings in ignored.items():
             answers[row] = answers[row]._replace(warnings=warnings + answers[row].warnings)
         labelling = self._solver.labelling

@@ -40,6 +40,7 @@ class Answer(NamedTuple):
     count_of_parses: int | float | None = None
     ranked: list[Derivation] | None = None
     warnings: tuple[str, ...] = ()
+    surprisal: list[float] | None = None
 
     def adopted(self, labelling: Labelling, source: Labelling) -> "Answer":
         """An answer over the symbols of `source` in those of `labelling`."""
@@ -62,6 +63,8 @@ class Parse:
         """If asked for: the log of the summed weight of all parses."""
         self.count = answer.count_of_parses
         """If asked for: the number of parses, or `math.inf` under a unary cycle."""
+        self.surprisal = answer.surprisal
+        """If asked for: nats for each token given those before it, and then for the end."""
         self.warnings = answer.warnings
         self.offsets: list[tuple[int, int]] | None = None
         """For raw text: each token's [start, end) in characters of the input."""

@@ -43,6 +43,7 @@ class Settings:
     """The outside bound of iterative and agenda search: "best", or the paper's "context"."""
     step: float | None = None
     """A fixed step, in nats, for the threshold of iterative search."""
+    surprisal: bool = False
 
     def __post_init__(self) -> None:
         if self.start is not None:  # It may be an `nltk.Nonterminal`.

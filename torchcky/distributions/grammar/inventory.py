@@ -9,7 +9,7 @@ class Inventory:
     """Symbols are the grammar's own, labels are what trees show, and tags stand over words."""
 
     def __init__(self, grammar: Grammar) -> None:
-        self.symbols = grammar.symbols
+        self.symbols, self.words = grammar.symbols, grammar.lexicon.words
         # In order of first use, so that labels and symbols of equal number are in the same order.
         self.labels = tuple(dict.fromkeys(label for label in grammar.labels if label != HELPER))
         self.label_index = {label: index for index, label in enumerate(self.labels)}

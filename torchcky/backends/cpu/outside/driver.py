@@ -21,7 +21,7 @@ from torchcky.jit.arena import Arena
 from torchcky.jit.vectors import LANES
 
 
-class _InsideChart(NamedTuple):
+class InsideChart(NamedTuple):
     chart: Chart
     inputs: Inputs
     scales: Scales
@@ -38,7 +38,7 @@ class InsidePass(Pass):
         finite = grammar.binary_weights[grammar.binary_weights > -np.inf]
         self.rule_shift = float(finite.max()) if len(finite) else 0.0
         super().__init__(grammar, dtype, unrolled)
-        self._floor, self._tolerance = (1e-30, 1e-4) if dtype == np.float32 else (1e-280, 1e-11)
+        self.floor, self._tolerance = (1e-30, 1e-4) if dtype == np.float32 else (1e-280, 1e-11)
         self._orders = hook_orders(self.binary)
         self._triples = np.array(grammar.binary, np.int32, order="C")
         self._unary_pairs = np.array(grammar.unary, np.int32, order="C")
@@ -51,7 +51,8 @@ class InsidePass(Pass):
         vectors = len(self.binary.lefts) + 2 * size**2
         return 3 * super().bytes(sentence_count, size) // 2 + vectors * LANES * self.dtype.itemsize
 
-    def _fill(self, batch: Batch, arena: Arena, floor: float) -> _InsideChart:
+    def fill(self, batch: Batch, arena: Arena, floor: float) -> InsideChart:
+        """A lower bound on each item if `floor` is 0, and an upper one if it is `self.floor`."""
         tag_scores = self.tag_scores(batch)
         shifts = tag_scores.max(axis=2, initial=-np.inf)
         shifts[~np.isfinite(shifts)] = 0
@@ -59,9 +60,9 @@ class InsidePass(Pass):
         chart = self.sizes.make(inputs, arena)
         scales = make_scales(chart)
         fill_inside(Inside(floor), chart, inputs, self.binary, self.unary, scales)
-        return _InsideChart(chart, inputs, scales, shifts)
+        return InsideChart(chart, inputs, scales, shifts)
 
-    def _log_partition(self, filled: _InsideChart) -> Floats:
+    def log_partition(self, filled: InsideChart) -> Floats:
         lengths = filled.inputs.lengths
         rows = np.arange(len(lengths))
         shifts = filled.word_shifts.cumsum(axis=1)[rows, lengths - 1]
@@ -71,26 +72,33 @@ class InsidePass(Pass):
         return roots + shifts + (lengths - 1) * self.rule_shift
 
     def inside(self, batch: Batch, arena: Arena) -> tuple[dict[str, Floats], Booleans]:
-        upper = self._log_partition(self._fill(batch, arena, self._floor))
-        lower = self._log_partition(self._fill(batch, arena, 0.0))
+        upper = self.log_partition(self.fill(batch, arena, self.floor))
+        lower = self.log_partition(self.fill(batch, arena, 0.0))
         with np.errstate(invalid="ignore"):
             return {"log_partition": lower}, abs(upper - lower) < self._tolerance
 
+    def span_scales(self, filled: InsideChart) -> Floats:
+        """[sentence, first, last]: the log of what a span's items are in units of."""
+        size, count = filled.chart.size, filled.chart.sentence_count
+        first, last = np.triu_indices(size)
+        spans = first * count + np.arange(count)[:, None]
+        ends = np.pad(filled.word_shifts.cumsum(axis=1), ((0, 0), (1, 0)))
+        scales = np.zeros((count, size, size))
+        scales[:, first, last] = ends[:, last + 1] - ends[:, first]
+        scales[:, first, last] += (last - first) * self.rule_shift
+        scales[:, first, last] += filled.scales.exponents[last - first, spans] * np.log(2)
+        return scales
+
     def chart(self, batch: Batch, arena: Arena) -> Floats:
         """Items that underflow are missing."""
-        chart, inputs, scales, word_shifts = self._fill(batch, arena, 0.0)
-        first, last = np.triu_indices(chart.size)
-        spans = first * chart.sentence_count + np.arange(chart.sentence_count)[:, None]
-        ends = np.pad(word_shifts.cumsum(axis=1), ((0, 0), (1, 0)))
-        shifts = ends[:, last + 1] - ends[:, first] + (last - first) * self.rule_shift
+        filled = self.fill(batch, arena, 0.0)
         with np.errstate(all="ignore"):
-            scores = np.log(self._unpack(chart, inputs, 0.0))
-        shifts += scales.exponents[last - first, spans] * np.log(2)
-        scores[:, first, last] += shifts[..., None]
+            scores = np.log(self._unpack(filled.chart, filled.inputs, 0.0))
+        scores += self.span_scales(filled)[..., None]
         return scores
 
     def expectations(self, batch: Batch, arena: Arena) -> tuple[dict[str, Floats], Booleans]:
-        grammar, filled = self.grammar, self._fill(batch, arena, self._floor)
+        grammar, filled = self.grammar, self.fill(batch, arena, self.floor)
         chart, inputs = filled.chart, filled.inputs
         gradients = make_gradients(
             chart,
@@ -102,7 +110,7 @@ class InsidePass(Pass):
             labels=label_count_of(batch),
         )
         fill_outside(
-            Inside(self._floor), chart, inputs, self.binary, self._orders, self.unary,
+            Inside(self.floor), chart, inputs, self.binary, self._orders, self.unary,
             self._unary_pairs, filled.scales, gradients, grammar.start,
         )  # fmt: skip
         with np.errstate(all="ignore"):
@@ -111,7 +119,7 @@ class InsidePass(Pass):
             unsettled = gradients.unsettled.reshape(-1, len(tags)).sum(axis=0)
             # Trees that rest on the floor have no tag under some word.
             missing = abs(tags.sum(axis=2) - (np.arange(chart.size) < batch.lengths[:, None]))
-        total = self._log_partition(filled)
+        total = self.log_partition(filled)
         counts = {"binary": binary, "unary": unary, "tags": tags, "spans": gradients.spans}
         certain = np.isfinite(total) & (missing < self._tolerance).all(axis=1)
         certain &= (unsettled < self._tolerance) & (imbalance < self._tolerance * chart.size)

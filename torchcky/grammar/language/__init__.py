@@ -1,0 +1,1 @@
+"""A grammar as a probability distribution over sentences."""

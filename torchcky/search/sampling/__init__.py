@@ -1,0 +1,1 @@
+"""Drawing sentences and their trees from a proper grammar."""

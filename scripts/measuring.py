@@ -18,7 +18,7 @@ import click
 from torchcky.files.reading import read_lines
 from torchcky.search.engine import Engine
 from torchcky.search.request import requests_of
-from torchcky.search.results import Parse
+from torchcky.search.results import Parse, printed
 
 Result = TypeVar("Result")
 
@@ -69,7 +69,7 @@ def parsing(engine: Engine, lines: Sequence[str]) -> Callable[[], list[Parse]]:
 
     def parse(some: Sequence[str]) -> list[Parse]:
         parses = engine.parse(requests_of([line.split() for line in some]))
-        "\n".join(parse.brackets or "" for parse in parses)
+        "\n".join(printed(parses, "brackets"))
         return parses
 
     parse(lines[:2])

@@ -123,6 +123,8 @@ def main() -> NoReturn:
     sys.unraisablehook = _interrupt_again
     # Commands make millions of small objects and hardly a cycle, so collect far less often.
     gc.set_threshold(200_000)
+    # A worker between two kernels should not wait 5 ms for the thread that reads or prints.
+    sys.setswitchinterval(2e-4)
     status = run()
     if any(thread.daemon for thread in threading.enumerate()):
         # A thread may be deep in a kernel, and must not see Python take its arrays apart.

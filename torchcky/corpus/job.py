@@ -1,6 +1,6 @@
 """What a run does to each window, here or on a worker: tokens, then parses, then text."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import repeat
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from torchcky.text.tokens import Tokenised
 
 FORMATS = ("ptb", "jsonl", "tagged")
+
+_UNREAD = f"not parsed: it has over {MAX_SENTENCE:,} characters"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,24 +64,30 @@ class Answerer:
 
     def __init__(self, model: "Model", job: Job, gpu: int = 0) -> None:
         from torchcky.corpus.records import Printer
+        from torchcky.grammar.grammar import Grammar
         from torchcky.search.dispatch import Dispatcher
 
         self._job = job
+        # Words are looked up as they are read, so that the kernels need not wait for that.
+        self._looked_up: Callable[[Sequence[str]], Sequence[str]] = (
+            model.lexicon.look_up.ahead if isinstance(model, Grammar) else lambda words: words
+        )
         self._engine = Dispatcher(model, job.settings, gpu)
         self._printer = Printer(job.format, job.unlabelled_root, job.is_raw, job.settings)
         self.grammar_warnings = tuple(self._engine.warnings)
 
     def read(self, window: Window) -> Sentences:
-        lines = [line or "" for line in window.lines]
+        lines, ready = [line or "" for line in window.lines], self._looked_up
         if self._job.tagged:
-            return Sentences(window, [Request(*split_tagged(line)) for line in lines])
+            items = map(split_tagged, lines)
+            return Sentences(window, [Request(ready(words), tags) for words, tags in items])
         if not self._job.is_raw:
-            return Sentences(window, [Request(split_words(line)) for line in lines])
+            return Sentences(window, [Request(ready(split_words(line))) for line in lines])
         from torchcky.text.tokens import tokenize
 
         starts = [place.character for place in window.places] or repeat(0)
         tokenised = list(map(tokenize, lines, starts))
-        return Sentences(window, [Request(sentence.tokens) for sentence in tokenised], tokenised)
+        return Sentences(window, [Request(ready(one.tokens)) for one in tokenised], tokenised)
 
     def parse(self, sentences: Sentences) -> tuple[Window, list["Parse"]]:
         from torchcky.search.results import located
@@ -91,17 +99,16 @@ class Answerer:
 
     def write(self, parsed: tuple[Window, list["Parse"]]) -> tuple[Window, Answers]:
         window, parses = parsed
-        texts, statuses, warnings = [], [], []
-        for number, line, parse in zip(window.line_numbers(), window.lines, parses, strict=True):
-            if line is None:
-                texts.append(self._printer.render_unread(number))
-                statuses.append("too_long")
-                warnings.append((number, f"not parsed: it has over {MAX_SENTENCE:,} characters"))
-                continue
-            texts.append(self._printer.render(number, parse))
-            statuses.append(parse.status)
-            if parse.warnings:
-                warnings += [(number, warning) for warning in parse.warnings]
+        numbers = window.line_numbers()
+        texts = self._printer.render(numbers, parses)
+        statuses: list[str] = [parse.status for parse in parses]
+        warnings = []
+        for row, parse in enumerate(parses):
+            if window.lines[row] is None:
+                texts[row], statuses[row] = self._printer.render_unread(numbers[row]), "too_long"
+                warnings.append((numbers[row], _UNREAD))
+            elif parse.warnings:
+                warnings += [(numbers[row], warning) for warning in parse.warnings]
         data = "\n".join([*texts, ""]).encode(errors="replace")
         return window, Answers(
             data=data,

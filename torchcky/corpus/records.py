@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 from torchcky.search.rendering import Notation
@@ -25,10 +25,14 @@ class Printer:
             "tagged" if format == "tagged" else "unlabelled" if unlabelled_root else "brackets"
         )
 
-    def render(self, line: int, parse: Parse) -> str:
+    def render(self, lines: Sequence[int], parses: Sequence[Parse]) -> list[str]:
+        trees = printed(parses, self._notation)
         if self._as_json:
-            return self._record(line, parse)
-        return "\t".join(self._columns(parse)) if parse.tokens else ""
+            return list(map(self._record, lines, parses, trees))
+        return [
+            tree and "\t".join(self._columns(parse, tree))
+            for parse, tree in zip(parses, trees, strict=True)
+        ]
 
     def render_unread(self, line: int) -> str:
         """The answer to a line that was too long to be read."""
@@ -40,8 +44,8 @@ class Printer:
         asked |= {"offsets": ()} if self._offsets else {}
         return _json({**record, "logprob": None, "edges": 0, **asked})
 
-    def _columns(self, parse: Parse) -> list[str]:
-        columns = [printed(parse, self._notation)]
+    def _columns(self, parse: Parse, tree: str) -> list[str]:
+        columns = [tree]
         if self._settings.inside:
             columns.append(str(-math.inf if parse.inside is None else float(parse.inside)))
         if self._settings.count:
@@ -49,16 +53,15 @@ class Printer:
         if self._settings.surprisal:
             columns.append(" ".join(map(str, parse.surprisal or ())))
         if self._settings.kbest:
-            for tree, logprob in printed_kbest(parse, self._notation):
-                columns += [str(float(logprob)), tree]
+            for other, logprob in printed_kbest(parse, self._notation):
+                columns += [str(float(logprob)), other]
         return columns
 
-    def _record(self, line: int, parse: Parse) -> str:
+    def _record(self, line: int, parse: Parse, tree: str) -> str:
         # Put together as text, since the json module refuses integers of over 4,300 digits.
-        tree = printed(parse, self._notation) if parse.tokens else None
         record = (
             f'{{"line": {line}, "tokens": {_json(parse.tokens)}, '
-            f'"tree": {_json(tree)}, "status": "{parse.status}", '
+            f'"tree": {_json(tree or None)}, "status": "{parse.status}", '
             f'"logprob": {_json(_finite(parse.logprob))}, "edges": {parse.edges}'
         )
         if self._offsets:

@@ -1,57 +1,16 @@
-"""Scores of words under tags, and the way from a token to its scores."""
+"""Scores of words under tags."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat
-from unicodedata import normalize
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
-from torchcky.grammar.signatures import classes_of
+from torchcky.grammar.look_up import NO_ENTRY, LookUp
 
-NO_ENTRY = -1
 OWN, BACKOFF = range(2)
 """The last axis of encoded tokens."""
-
-# Treebanks spell these differently; a token that is not listed tries the others of its row.
-_SPELLINGS = (
-    ("(", "-LRB-"),
-    (")", "-RRB-"),
-    ("[", "-LSB-", "-LRB-"),
-    ("]", "-RSB-", "-RRB-"),
-    ("{", "-LCB-", "-LRB-"),
-    ("}", "-RCB-", "-RRB-"),
-    ("“", "``", '"'),
-    ("”", "''", '"'),
-    ("‘", "`", "'"),
-    ("’", "'"),
-    ("—", "--"),
-    ("–", "--"),
-    ("…", "..."),
-)
-_OTHER_SPELLINGS = {spelling: row for row in reversed(_SPELLINGS) for spelling in row} | {
-    '"': ("''", "”"),
-    "'": ("’",),
-}
-
-
-def _respellings(token: str) -> list[str]:
-    spellings = [*_OTHER_SPELLINGS.get(token, ()), token.replace("’", "'"), token.replace("'", "’")]
-    return spellings + (
-        [] if token.isascii() else [normalize("NFC", token), normalize("NFD", token)]
-    )
-
-
-def _open_quotes(tokens: list[str], places: Integers, rows: Integers) -> None:
-    """Respells every other straight quote of a sentence, unless it ends it, as an opening one."""
-    open_in = -1
-    for place in places.tolist():
-        if tokens[place] == '"':
-            row = rows[place]
-            opens = open_in != row and place + 1 < len(rows) and rows[place + 1] == row
-            open_in, tokens[place] = (row, "``") if opens else (-1, '"')
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +62,10 @@ class Lexicon:
     def index(self) -> dict[str, int]:
         return {word: entry for entry, word in enumerate(self.words)}
 
+    @cached_property
+    def look_up(self) -> LookUp:
+        return LookUp(self.index, self.unknown, backs_off=bool(self.backoff))
+
     @property
     def item_entries(self) -> Integers:
         """[item]: the entry that owns each."""
@@ -120,39 +83,12 @@ class Lexicon:
         off to. `NO_ENTRY` fills the gaps and the padding.
         """
         lengths = np.fromiter(map(len, sentences), np.int32, len(sentences))
-        tokens = list(chain.from_iterable(sentences))
-        rows, positions = expand_runs(np.zeros_like(lengths), lengths)
-        own = np.fromiter(map(self.index.get, tokens, repeat(NO_ENTRY)), np.int32, len(tokens))
-        backoff = np.full_like(own, NO_ENTRY)
-        unsettled = np.arange(len(own)) if self.backoff else np.flatnonzero(own == NO_ENTRY)
-        if '"' not in self.index and "``" in self.index:
-            _open_quotes(tokens, unsettled, rows)
-        keys = [
-            (tokens[place], position == 0)
-            for place, position in zip(
-                unsettled.tolist(), positions[unsettled].tolist(), strict=True
-            )
-        ]
-        if keys:
-            found = {key: self._look_up(*key) for key in set(keys)}
-            own[unsettled], backoff[unsettled] = np.array([found[key] for key in keys]).T
         entries = np.full((len(sentences), lengths.max(initial=0), 2), NO_ENTRY, np.int32)
-        entries[rows, positions, OWN] = own
-        entries[rows, positions, BACKOFF] = backoff
+        within = np.arange(entries.shape[1]) < lengths[:, None]
+        # As 64-bit numbers, pairs are placed several times as fast.
+        pairs = self.look_up.entries(sentences).view(np.int64)
+        entries.view(np.int64)[..., 0][within] = pairs[:, 0]
         return entries, lengths
-
-    def _look_up(self, token: str, initial: bool) -> tuple[int, int]:
-        index = self.index
-        own = index.get(token, NO_ENTRY)
-        if own == NO_ENTRY and not (token.isascii() and token.isalnum()):
-            own = self._first_listed(_respellings(token))
-        signature = self._first_listed(classes_of(self.unknown, token, initial, index))
-        if own == NO_ENTRY:
-            return signature, NO_ENTRY
-        return own, signature if self.backoff else NO_ENTRY
-
-    def _first_listed(self, names: list[str]) -> int:
-        return next((self.index[name] for name in names if name in self.index), NO_ENTRY)
 
     def items_of(self, entries: Integers) -> tuple[Integers, Integers]:
         """For each item of some entries [any]: its entry's place in `entries`, and the item."""

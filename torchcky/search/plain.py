@@ -12,7 +12,7 @@ from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import NO_TREE, Backend, Batch, Derivation, Resources
 from torchcky.grammar.cycles import check_cycles
 from torchcky.grammar.grammar import HELPER, Grammar
-from torchcky.grammar.lexicon import NO_ENTRY
+from torchcky.grammar.look_up import NO_ENTRY
 from torchcky.search.counting import Counter
 from torchcky.search.fragments import best_fragments
 from torchcky.search.given_tags import TagSet

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Literal
 
 import numpy as np
 
 from torchcky.backends.protocol import Derivation
 from torchcky.grammar.arrays import Integers, offsets_of
-from torchcky.grammar.empty.trees import NO_CHILDREN
 from torchcky.grammar.grammar import HELPER
 from torchcky.jit.compiling import kernel
-from torchcky.trees.escaping import escape, escape_all
+from torchcky.trees.escaping import escape, escaped_lines
 from torchcky.trees.normalise import ROOT_LABELS
 from torchcky.trees.tree import Tree
 
@@ -22,7 +22,7 @@ Notation = Literal["brackets", "unlabelled", "tagged"]
 """How a tree is printed: `(ROOT (S ...))`, `( (S ...) )` or `word/TAG` items."""
 
 _ROOT_OPENINGS = tuple(f"({label} (" for label in ROOT_LABELS)
-_SPACE, _CLOSE, _PERCENT, _LETTER_S = b" )%s"
+_SPACE, _CLOSE, _LINE_END = b" )\n"
 
 
 def build_tree(nodes: Integers, labels: Sequence[str], tokens: Sequence[str]) -> Tree:
@@ -40,30 +40,56 @@ def build_tree(nodes: Integers, labels: Sequence[str], tokens: Sequence[str]) ->
 
 
 @kernel
-def _template(nodes: Integers, openings: Integers, offsets: Integers) -> Integers:
-    """UTF-8 brackets with `%s` for each word. `openings` holds ` (LABEL` for each symbol."""
-    size = 4 * len(nodes)
-    for node in range(len(nodes)):
-        size += offsets[nodes[node, 0] + 1] - offsets[nodes[node, 0]]
-    text, end = np.empty(size, np.uint8), 0
+def _bracket_lines(
+    nodes: Integers, words: bytes, openings: Integers, offsets: Integers
+) -> Integers:
+    """A line of UTF-8 for each tree, without the last line ending.
+
+    The trees' `nodes` lie end to end. `words` has a line for each word, and `openings` holds
+    ` (LABEL` for each symbol that shows.
+    """
+    # Besides its opening, a node takes at most a space, a bracket and a line ending.
+    room = len(words) + 3 * len(nodes)
+    for symbol in nodes[:, 0]:
+        room += offsets[symbol + 1] - offsets[symbol]
+    text = np.empty(room, np.uint8)
     # For each open node: how many children are still to come, and whether it shows.
-    stack, depth = np.empty((len(nodes), 2), np.int32), 0
+    awaited, shows = np.empty(len(nodes), np.int32), np.empty(len(nodes), np.bool_)
+    depth = end = letter = opened = 0
     for node in range(len(nodes)):
-        first, last = offsets[nodes[node, 0]], offsets[nodes[node, 0] + 1]
-        for place in range(first, last):
+        symbol, arity = nodes[node, 0], nodes[node, 1]
+        first, last = offsets[symbol], offsets[symbol + 1]
+        for place in range(first if depth else first + 1, last):
             text[end], end = openings[place], end + 1
-        stack[depth, 0], stack[depth, 1], depth = nodes[node, 1], last > first, depth + 1
-        if nodes[node, 1] == 0:
-            text[end], text[end + 1], text[end + 2], end = _SPACE, _PERCENT, _LETTER_S, end + 3
-        elif nodes[node, 1] == NO_CHILDREN and last > first:
+            opened = end
+        awaited[depth], shows[depth], depth = arity, last > first, depth + 1
+        if arity == 0:
             text[end], end = _SPACE, end + 1
-        while depth and stack[depth - 1, 0] <= 0:
+            while letter < len(words) and words[letter] != _LINE_END:
+                text[end], end, letter = words[letter], end + 1, letter + 1
+            letter += 1
+        while depth and awaited[depth - 1] <= 0:
             depth -= 1
-            if stack[depth, 1]:
+            if shows[depth]:
+                if end == opened:  # A node without words is `(A )`.
+                    text[end], end = _SPACE, end + 1
                 text[end], end = _CLOSE, end + 1
             if depth:
-                stack[depth - 1, 0] -= 1
-    return text[1:end]
+                awaited[depth - 1] -= 1
+        if depth == 0:
+            text[end], end = _LINE_END, end + 1
+    return text[: end - 1]
+
+
+def _utf8(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def _unlabelled(brackets: str) -> str:
+    """Under a bare pair, which stands in for a root that opens with a constituent."""
+    if brackets.startswith(_ROOT_OPENINGS):
+        return f"({brackets[brackets.index(' ') : -1]} )"
+    return f"( {brackets} )"
 
 
 class Labelling:
@@ -75,12 +101,7 @@ class Labelling:
 
     @cached_property
     def _openings(self) -> tuple[Integers, Integers]:
-        texts = {
-            label: (label and " (" + escape(label).replace("%", "%%")).encode(
-                errors="surrogatepass"
-            )
-            for label in set(self.labels)
-        }
+        texts = {label: _utf8(label and " (" + escape(label)) for label in set(self.labels)}
         pieces = [texts[label] for label in self.labels]
         sizes = np.array([len(piece) for piece in pieces])
         return np.frombuffer(b"".join(pieces), np.uint8), offsets_of(sizes)
@@ -99,25 +120,34 @@ class Labelling:
 
     def brackets(self, nodes: Integers, tokens: Sequence[str]) -> str:
         """`str(self.tree(nodes, tokens))`, several times as fast."""
-        if self.labels[nodes[0, 0]] == HELPER:
-            return str(self.tree(nodes, tokens))
-        nodes = np.ascontiguousarray(nodes, np.int32)
-        template = _template(nodes, *self._openings).tobytes().decode(errors="surrogatepass")
-        text: str = template % escape_all(tokens)
-        return text
+        return self._brackets([nodes], [tokens])[0]
 
-    def unlabelled(self, nodes: Integers, tokens: Sequence[str]) -> str:
-        """Brackets under a bare pair, which stands in for a root that opens with a constituent."""
-        text = self.brackets(nodes, tokens)
-        if text.startswith(_ROOT_OPENINGS):
-            return f"({text[text.index(' ') : -1]} )"
-        return f"( {text} )"
+    def printed(
+        self, trees: Sequence[Integers], sentences: Sequence[Sequence[str]], notation: Notation
+    ) -> list[str]:
+        """The text of each tree. Many at once hold Python's lock least."""
+        if notation == "tagged":
+            return list(map(self._tagged, trees, sentences))
+        texts = self._brackets(trees, sentences) if trees else []
+        return list(map(_unlabelled, texts)) if notation == "unlabelled" else texts
+
+    def _brackets(self, trees: Sequence[Integers], sentences: Sequence[Sequence[str]]) -> list[str]:
+        nodes = np.ascontiguousarray(
+            trees[0] if len(trees) == 1 else np.concatenate(trees), np.int32
+        )
+        words = _utf8(escaped_lines([*chain.from_iterable(sentences)]))
+        lines = _bracket_lines(nodes, words, *self._openings)
+        texts = str(lines.data, "utf-8", "surrogatepass").split("\n")
+        for row, tree in enumerate(trees):
+            if self.labels[tree.item(0)] == HELPER:
+                texts[row] = str(self.tree(tree, sentences[row]))
+        return texts
 
     @cached_property
     def _tag_suffixes(self) -> list[str]:
         return ["/" + (label and escape(label).rstrip()) for label in self.labels]
 
-    def tagged(self, nodes: Integers, tokens: Sequence[str]) -> str:
+    def _tagged(self, nodes: Integers, tokens: Sequence[str]) -> str:
         """Only where some word has no tag to itself is it worth building the tree."""
         suffixes = [self._tag_suffixes[symbol] for symbol, arity in nodes.tolist() if not arity]
         if "/" + HELPER in suffixes:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from torchcky.backends.protocol import Derivation
@@ -113,13 +115,21 @@ def located(parse: Parse, source: "Tokenised") -> Parse:
     return parse
 
 
-def printed(parse: Parse, notation: Notation) -> str:
-    """`parse.tree` as text, without building it."""
-    text: str = getattr(parse._labelling, notation)(parse._answer.best.nodes, parse.tokens)
-    return text
+def printed(parses: Sequence[Parse], notation: Notation) -> list[str]:
+    """Each `tree` as text, without building it; and nothing for an empty sentence."""
+    texts: list[str] = []
+    for labelling, run in groupby(parses, attrgetter("_labelling")):
+        alike = list(run)
+        full = [parse for parse in alike if parse.tokens]
+        trees = [parse._answer.best.nodes for parse in full]
+        found = iter(labelling.printed(trees, [parse.tokens for parse in full], notation))
+        texts += [next(found) if parse.tokens else "" for parse in alike]
+    return texts
 
 
 def printed_kbest(parse: Parse, notation: Notation) -> list[tuple[str, float]]:
     """`parse.kbest` as text, without building the trees."""
-    render = getattr(parse._labelling, notation)
-    return [(render(tree.nodes, parse.tokens), tree.score) for tree in parse._answer.ranked or ()]
+    ranked = parse._answer.ranked or []
+    trees = [tree.nodes for tree in ranked]
+    texts = parse._labelling.printed(trees, [parse.tokens] * len(trees), notation)
+    return [(text, tree.score) for text, tree in zip(texts, ranked, strict=True)]

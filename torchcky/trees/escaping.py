@@ -18,8 +18,11 @@ def escape(text: str) -> str:
     return _UNSAFE.sub(lambda match: _REPLACEMENTS.get(match[0], "_"), text)
 
 
-def escape_all(words: Sequence[str]) -> tuple[str, ...]:
-    """`escape` of each. One look at them all shows that most sentences need none."""
-    text = "".join(words)
-    marked = " " in text or "(" in text or ")" in text or "\\" in text
-    return tuple(words if text.isprintable() and not marked and all(words) else map(escape, words))
+def escaped_lines(words: Sequence[str]) -> str:
+    """`escape` of each, a line apiece. One look at them all mostly shows what they need."""
+    text = " ".join(words)
+    if text.count(" ") >= len(words) or "\\" in text or not (text.isprintable() and all(words)):
+        return "\n".join(map(escape, words))
+    for bracket in "()":
+        text = text.replace(bracket, _REPLACEMENTS[bracket])
+    return text.replace(" ", "\n")

@@ -12,7 +12,8 @@ from torchcky.backends.device.spans import Spans
 from torchcky.backends.device.tables import Tables
 from torchcky.backends.device.transfer import Placement
 from torchcky.backends.protocol import Array, Batch, Threshold
-from torchcky.grammar.lexicon import NO_ENTRY, Lexicon
+from torchcky.grammar.lexicon import Lexicon
+from torchcky.grammar.look_up import NO_ENTRY
 
 
 class DeviceLexicon:

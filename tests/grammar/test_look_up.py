@@ -1,0 +1,49 @@
+import copy
+import pickle
+
+import numpy as np
+
+from torchcky.grammar import look_up
+from torchcky.grammar.lexicon import Lexicon
+
+WORDS = ["owls", "``", "''", "UNK", "UNK-INITC", "UNK-CAPS"]
+SENTENCES = [["Voles", "Voles", "owls"], [], ['"', "owls", '"', '"']]
+EXPECTED = [
+    [[4, -1], [5, -1], [0, 3], [-1, -1]],
+    [[-1, -1]] * 4,
+    [[1, 3], [0, 3], [2, 3], [2, 3]],
+]
+
+
+def make_lexicon():
+    entries = np.arange(len(WORDS))
+    return Lexicon.from_items(WORDS, entries, 0 * entries, 0.0 * entries, "berkeley", backoff=0.1)
+
+
+def test_remembered_words_get_the_same_entries():
+    lexicon = make_lexicon()
+    lexicon.encode(SENTENCES)
+    for same in (
+        make_lexicon(),
+        lexicon,
+        copy.deepcopy(lexicon),
+        pickle.loads(pickle.dumps(lexicon)),
+    ):
+        assert same.encode(SENTENCES)[0].tolist() == EXPECTED
+
+
+def test_words_looked_up_ahead_are_not_trusted_by_another_lexicon():
+    lexicon, other = make_lexicon(), look_up.LookUp({"owls": 7}, "none", backs_off=False)
+    ahead = list(map(lexicon.look_up.ahead, SENTENCES))
+    assert list(map(list, ahead)) == SENTENCES
+    assert lexicon.encode(ahead)[0].tolist() == EXPECTED
+    assert lexicon.encode([ahead[0][1:]])[0].tolist() == [[[4, -1], [0, 3]]]
+    assert other.entries(ahead[:1])[:, 0].tolist() == [-1, -1, 7]
+
+
+def test_what_is_remembered_is_bounded(monkeypatch):
+    monkeypatch.setattr(look_up, "_MOST_REMEMBERED", 3)
+    words = look_up.LookUp({"7": 0}, "none", backs_off=False)
+    found = words.entries([[*"_0123456", "x" * 99, *"787"]])
+    assert found[:, 0].tolist() == [-1] * 9 + [0, -1, 0]
+    assert list(words._later) == ["6", "7", "8"]

@@ -1,0 +1,113 @@
+"""The way from a token to its entries in a lexicon."""
+
+import struct
+from collections.abc import Sequence
+from unicodedata import normalize
+
+import numpy as np
+
+from torchcky.grammar.arrays import Integers
+from torchcky.grammar.signatures import classes_of
+
+NO_ENTRY = -1
+
+_MOST_REMEMBERED = 1 << 15
+_LONGEST_REMEMBERED = 40
+_PAIR = struct.Struct("=ii")
+
+# Treebanks spell these differently; a token that is not listed tries the others of its row.
+_SPELLINGS = (
+    ("(", "-LRB-"),
+    (")", "-RRB-"),
+    ("[", "-LSB-", "-LRB-"),
+    ("]", "-RSB-", "-RRB-"),
+    ("{", "-LCB-", "-LRB-"),
+    ("}", "-RCB-", "-RRB-"),
+    ("“", "``", '"'),
+    ("”", "''", '"'),
+    ("‘", "`", "'"),
+    ("’", "'"),
+    ("—", "--"),
+    ("–", "--"),
+    ("…", "..."),
+)
+_OTHER_SPELLINGS = {spelling: row for row in reversed(_SPELLINGS) for spelling in row} | {
+    '"': ("''", "”"),
+    "'": ("’",),
+}
+
+
+def _respellings(token: str) -> list[str]:
+    spellings = [*_OTHER_SPELLINGS.get(token, ()), token.replace("’", "'"), token.replace("'", "’")]
+    return spellings + (
+        [] if token.isascii() else [normalize("NFC", token), normalize("NFD", token)]
+    )
+
+
+def _with_opening_quotes(sentence: Sequence[str]) -> list[str]:
+    """Respells every other straight quote, unless it ends the sentence, as an opening one."""
+    tokens = list(sentence)
+    for place in [place for place, token in enumerate(tokens[:-1]) if token == '"'][::2]:
+        tokens[place] = "``"
+    return tokens
+
+
+class _Memory(dict[str, bytes]):
+    """The packed entries of tokens that begin a sentence, or of the others, found on demand."""
+
+    def __init__(self, index: dict[str, int], unknown: str, backs_off: bool, initial: bool) -> None:
+        self._index, self._unknown = index, unknown
+        self._backs_off, self._initial = backs_off, initial
+
+    def __missing__(self, token: str) -> bytes:
+        packed = _PAIR.pack(*self._find(token))
+        if len(self) >= _MOST_REMEMBERED:
+            self.clear()
+        if len(token) <= _LONGEST_REMEMBERED:
+            self[token] = packed
+        return packed
+
+    def _find(self, token: str) -> tuple[int, int]:
+        own = self._index.get(token, NO_ENTRY)
+        if own == NO_ENTRY and not (token.isascii() and token.isalnum()):
+            own = self._first_listed(_respellings(token))
+        if own != NO_ENTRY and not self._backs_off:
+            return own, NO_ENTRY
+        signature = self._first_listed(classes_of(self._unknown, token, self._initial, self._index))
+        return (signature, NO_ENTRY) if own == NO_ENTRY else (own, signature)
+
+    def _first_listed(self, names: list[str]) -> int:
+        return next((self._index[name] for name in names if name in self._index), NO_ENTRY)
+
+
+class _LookedUp(tuple[str, ...]):
+    """Tokens that carry their packed entries. Whatever is made from them does not."""
+
+    by: "LookUp"
+    packed: bytes
+
+
+class LookUp:
+    def __init__(self, index: dict[str, int], unknown: str, backs_off: bool) -> None:
+        self._first = _Memory(index, unknown, backs_off, initial=True)
+        self._later = _Memory(index, unknown, backs_off, initial=False)
+        self._opens_quotes = '"' not in index and "``" in index
+
+    def entries(self, sentences: Sequence[Sequence[str]]) -> Integers:
+        """[token, 2] of sentences laid end to end, as `Lexicon.encode` describes them."""
+        return np.frombuffer(b"".join(map(self._packed, sentences)), np.int32).reshape(-1, 2)
+
+    def ahead(self, sentence: Sequence[str]) -> Sequence[str]:
+        """The same tokens, for which `entries` has nothing left to do."""
+        tokens = _LookedUp(sentence)
+        tokens.by, tokens.packed = self, self._packed(sentence)
+        return tokens
+
+    def _packed(self, sentence: Sequence[str]) -> bytes:
+        if isinstance(sentence, _LookedUp) and sentence.by is self:
+            return sentence.packed
+        if self._opens_quotes and '"' in sentence:
+            sentence = _with_opening_quotes(sentence)
+        if not len(sentence):
+            return b""
+        return self._first[sentence[0]] + b"".join(map(self._later.__getitem__, sentence[1:]))

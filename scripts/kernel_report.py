@@ -25,10 +25,6 @@ from torchcky.backends.protocol import Batch, Resources, Threshold
 from torchcky.backends.triton.backend import TritonBackend
 from torchcky.formats.rule_lists.reading import TextFile, read_rule_list
 from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent.hierarchy import markovised_hierarchy
-from torchcky.search.coarse_to_fine.forest import Words
-from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks
-from torchcky.search.coarse_to_fine.triton.backend import TritonBlocks
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -48,6 +44,10 @@ class Launch(NamedTuple):
     options: dict[str, Any]
 
 
+def grammar_of(rules: list[str]) -> Grammar:
+    return read_rule_list(TextFile("rules", rules)).grammar
+
+
 def exercise(grammar: Grammar, lengths: list[int], double: bool) -> None:
     """Calls everything that launches a kernel."""
     backend = TritonBackend(grammar, Resources(double=double))
@@ -64,17 +64,6 @@ def exercise(grammar: Grammar, lengths: list[int], double: bool) -> None:
         backend.viterbi(batch)
         backend.expectations(batch)
 
-    hierarchy, offsets = markovised_hierarchy(grammar), np.cumsum([0, *lengths])
-    coarse, fine = (
-        Words(offsets, np.ones((offsets[-1], level.columns[-1]), np.float32))
-        for level in hierarchy.levels
-    )
-    forest = TorchBlocks(hierarchy, Resources()).seed(coarse, 0)
-    blocks = TritonBlocks(hierarchy, Resources())
-    blocks.seed(coarse, 0)
-    blocks.posteriors(forest, 1, fine, 0.0)
-    blocks.viterbi(forest, 1, fine)
-
 
 def record_launches() -> list[Launch]:
     launches = []
@@ -86,7 +75,7 @@ def record_launches() -> list[Launch]:
     torch.use_deterministic_algorithms(True)
     with mock.patch.object(triton.JITFunction, "run", record):
         for rules, lengths, double in itertools.product(GRAMMARS, BATCHES, (False, True)):
-            exercise(read_rule_list(TextFile("rules", rules)).grammar, lengths, double)
+            exercise(grammar_of(rules), lengths, double)
     return launches
 
 

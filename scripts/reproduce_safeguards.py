@@ -78,7 +78,7 @@ def count_failures(
     name: str, model: LatentGrammar, schedule: Schedule, corpora: list[Sentences]
 ) -> list[Sentences]:
     """Prints a row of the table, and returns the sentences that took more than the first try."""
-    search = CoarseToFine(model, Settings(), Resources(threads=usable_cores()), "numba", schedule)
+    search = CoarseToFine(model, Settings(), Resources(threads=usable_cores()), schedule)
     cells, troubled = [], []
     for sentences in corpora:
         outcomes = search.outcomes(requests_of(sentences))

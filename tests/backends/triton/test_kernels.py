@@ -29,7 +29,6 @@ from torchcky.backends.triton.steps import Tiles, TritonSteps
 
 ROOT = Path(__file__).resolve().parents[3]
 KERNELS = {"join_pairs", "multiply", "prune", "count_edges", "trace", "spread", "count_uses"}
-BLOCK_KERNELS = {"add_terms", "maximise_terms"}
 
 
 def both(grammar, device):
@@ -119,7 +118,7 @@ def test_every_kernel_compiles_once_and_none_spills():
     environment = {**os.environ, "TRITON_INTERPRET": "0", "PYTHONPATH": str(ROOT)}
     records = json.loads(subprocess.check_output(script, env=environment))
     for target in ("sm_80", "sm_90", "gfx942"):
-        for dtype, kernels in (("float32", KERNELS | BLOCK_KERNELS), ("float64", KERNELS)):
+        for dtype, kernels in (("float32", KERNELS), ("float64", KERNELS)):
             names = [
                 record["kernel"]
                 for record in records

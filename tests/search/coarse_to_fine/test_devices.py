@@ -1,118 +1,178 @@
-"""The block protocol on torch and Triton, against Numba."""
+"""The first try on a device, in torch and in Triton, against enumeration and the CPU."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
-from tests.search.coarse_to_fine.models import random_latent
+from tests.formats.dumps import write_files
+from tests.search.coarse_to_fine.models import (
+    all_trees,
+    max_rule_scores,
+    nodes_of,
+    random_latent,
+    tree_weights,
+)
+from tests.search.coarse_to_fine.test_safeguards import MISLEADING
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.backends.protocol import Resources
-from torchcky.grammar.arrays import offsets_of
-from torchcky.grammar.latent.hierarchy import latent_hierarchy
-from torchcky.grammar.latent.model import LatentGrammar
-from torchcky.search.coarse_to_fine.cpu.forests import prune
-from torchcky.search.coarse_to_fine.forest import Words
-from torchcky.search.coarse_to_fine.protocol import make_block_backend
+from torchcky.formats.berkeley.reading import read_dump
+from torchcky.formats.loading import load_model
+from torchcky.search.coarse_to_fine.device.search import DeviceSearch
+from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
-from torchcky.search.coarse_to_fine.torch import seeding
-from torchcky.search.coarse_to_fine.torch.backend import TorchBlocks
-from torchcky.search.request import requests_of
+from torchcky.search.coarse_to_fine.torch.forests import TorchForests
+from torchcky.search.engine import Engine
+from torchcky.search.request import Request, requests_of
 from torchcky.search.settings import Settings
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+LOOSE = Schedule(1e-8, 1e-8, 1e-8)
+TIGHT = Schedule(3e-3, 1e-2, 2e-2)
 
 
-def random_words(hierarchy, level, lengths):
-    """No tag can produce the very first word, so the first sentence has no tree."""
-    shape = sum(lengths), hierarchy.levels[level].columns[-1]
-    scores = np.random.default_rng(level).random(shape, np.float32) ** 3
-    scores[0] = 0
-    return Words(offsets_of(np.array(lengths)), scores)
+def searches(model, decode, schedule=None, backend="torch", device=DEVICE):
+    cpu = CoarseToFine(model, Settings(decode=decode), Resources(), schedule)
+    return DeviceSearch(cpu, Resources(device), backend), cpu
 
 
-def anchored_rules(forest):
-    """The edges, in a form that does not depend on how items are numbered."""
-    sentences = np.repeat(np.arange(len(forest.roots) - 1), np.diff(forest.roots))
-    items = [*zip(sentences.tolist(), forest.items.tolist(), strict=True), ()]
-    parents = np.repeat(np.arange(len(forest.items)), np.diff(forest.offsets))
-    for side in (forest.edges["left"], forest.edges["right"]):
-        assert (parents < side)[side >= 0].all()
-    edges = zip(parents, forest.edges.tolist(), strict=True)
-    return sorted(
-        (items[top], rule, items[left], items[right]) for top, (rule, left, right) in edges
-    )
+def assert_same_trees(found, expected, tolerance=1e-3):
+    assert found.keys() == expected.keys()
+    for row, tree in expected.items():
+        assert found[row].nodes.tolist() == tree.nodes.tolist()
+        assert found[row].score == pytest.approx(tree.score, abs=tolerance)
 
 
-def whole_trees(forest):
-    return prune(forest, np.ones(len(forest.edges), bool))[0]
-
-
-def assert_same_weights(backend, hierarchy, forest, words, threshold):
-    numba, level = make_block_backend(hierarchy, "numba", Resources()), len(hierarchy.levels) - 1
-    for method, extra in (("posteriors", [threshold]), ("viterbi", [])):
-        found, expected = (
-            getattr(one, method)(forest, level, words, *extra) for one in (backend, numba)
-        )
-        np.testing.assert_allclose(found[0], expected[0], atol=1e-4)
-        np.testing.assert_allclose(found[1], expected[1], atol=1e-5)
-        assert expected[1].any()
-
-
-@pytest.mark.parametrize("threshold", [0.0, 0.01])
-@pytest.mark.parametrize("seed", range(3))
-def test_torch_equals_numba(seed, threshold):
-    hierarchy, lengths = latent_hierarchy(random_latent(seed, zeros=0.3), []), [2, 3, 6, 1, 4]
-    backend = TorchBlocks(hierarchy, Resources(DEVICE, max_memory=1 << (30 - 8 * seed)))
-    coarse, fine = (random_words(hierarchy, level, lengths) for level in (0, 1))
-    forest = make_block_backend(hierarchy, "numba", Resources()).seed(coarse, threshold)
-    # Any tensor that is made without naming its device would land on this one, and fail.
-    with torch.device("meta"):
-        assert anchored_rules(backend.seed(coarse, threshold)) == anchored_rules(forest)
-        assert_same_weights(backend, hierarchy, whole_trees(forest), fine, threshold)
-
-
-def test_triton_equals_numba(triton_device, tall_tiles, monkeypatch):
-    from torchcky.search.coarse_to_fine.triton import backend as blocks
-
-    monkeypatch.setattr(blocks, "_TILES", {"tile_substates": 2, "tile_entries": 8, "warps": 1})
-    hierarchy, lengths = latent_hierarchy(random_latent(0, zeros=0.3), []), [1, 3]
-    backend = blocks.TritonBlocks(hierarchy, Resources(triton_device))
-    coarse, fine = (random_words(hierarchy, level, lengths) for level in (0, 1))
-    forest = make_block_backend(hierarchy, "numba", Resources()).seed(coarse, 0.05)
-    assert anchored_rules(backend.seed(coarse, 0.05)) == anchored_rules(forest)
-    assert_same_weights(backend, hierarchy, whole_trees(forest), fine, 0.2)
+def first_tries(cpu, requests):
+    return {
+        row: outcome.derivation
+        for row, outcome in enumerate(cpu.outcomes(requests))
+        if len(outcome.derivation.nodes) and outcome.fallback is None
+    }
 
 
 @pytest.mark.parametrize("decode", ["max-rule", "viterbi"])
-@pytest.mark.parametrize("model", [random_latent(1, members=2), random_grammar(2, binary=24)])
-def test_the_whole_search_finds_numbas_trees(model, decode):
-    sentences = [["unknown", "ko"], *random_sentences(0, [3, 1, 5, 4])]
+@pytest.mark.parametrize("seed", range(3))
+def test_torch_finds_the_best_of_all_trees(seed, decode):
+    model, sentences = random_latent(seed, members=2), random_sentences(seed, [2, 4, 1, 3])
+    device, _ = searches(model, decode, LOOSE)
+    # Any tensor that is made without naming its device would land on this one, and fail.
+    with torch.device("meta"):
+        found = device.first_tries(requests_of(sentences))
+    for row, sentence in enumerate(sentences):
+        trees = all_trees(model, len(sentence))
+        if decode == "viterbi":
+            scores = np.log(tree_weights(model, 0, sentence, trees, np.max))
+        else:
+            partition = np.log(tree_weights(model, 0, sentence, trees).sum())
+            scores = partition + max_rule_scores(model, sentence, trees) / 2
+        assert found[row].nodes.tolist() == nodes_of(model, trees[scores.argmax()])
+        assert found[row].score == pytest.approx(scores.max(), abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["seed_threshold", "coarse_threshold", "member_threshold"])
+def test_torch_prunes_as_the_cpu_does(name):
+    """The CPU merges an item with its only child, so scores may differ by about a threshold."""
+    model = random_latent(0, 3, 8, zeros=0.3)
+    requests = requests_of([["unknown", "ko"], [], *random_sentences(0, [9, 1, 14, 2, 6])])
+    device, cpu = searches(model, "max-rule", replace(LOOSE, **{name: 0.01}))
+    found, unpruned = device.first_tries(requests), searches(model, "max-rule", LOOSE)[0]
+    assert_same_trees(found, first_tries(cpu, requests), 0.03)
+    changes = [
+        found[row].score - tree.score for row, tree in unpruned.first_tries(requests).items()
+    ]
+    assert max(map(abs, changes)) > 0.1
+
+
+def test_given_tags_hold_even_against_the_lexicon():
+    tags = ["T", "U", "T"], ["U", "U", "B"], [None, "U", "B"], None, ["no tag", None, "T"]
+    requests = [Request(["ko", "mu", "unlisted"], row) for row in tags]
+    device, cpu = searches(random_latent(0, 2), "max-rule")
+    found = device.first_tries(requests)
+    assert_same_trees(found, first_tries(cpu, requests))
+    assert sorted(found) == [0, 1, 2, 4]
+
+
+def test_members_may_list_their_words_differently():
+    model, requests = random_latent(0, 2), requests_of(random_sentences(0, [5, 3]))
+    first, second = model.members
+    lexicon = replace(second.lexicon, words=second.lexicon.words[::-1])
+    model = replace(model, members=(first, replace(second, lexicon=lexicon)))
+    device, cpu = searches(model, "max-rule")
+    found = device.first_tries(requests)
+    assert_same_trees(found, first_tries(cpu, requests))
+    assert len(found) == len(requests)
+
+
+def test_a_plain_grammar_scores_as_on_the_cpu():
+    """Without substates, trees with the same rules in another order tie."""
+    requests = requests_of(random_sentences(0, [3, 1, 5, 4]))
+    device, cpu = searches(random_grammar(2, binary=24), "viterbi")
+    found, expected = device.first_tries(requests), first_tries(cpu, requests)
+    assert found.keys() == expected.keys() != set()
+    for row, tree in expected.items():
+        assert sorted(found[row].nodes.tolist()) == sorted(tree.nodes.tolist())
+        assert found[row].score == pytest.approx(tree.score, abs=1e-3)
+
+
+def test_the_english_model_gives_the_cpus_trees():
+    lines = "Prices rose sharply in Zyxland , analysts said .", "Why ?", "She saw a man with a dog"
+    requests = requests_of(map(str.split, lines))
+    device, cpu = searches(load_model(None), "max-rule")
+    expected = first_tries(cpu, requests)
+    assert_same_trees(device.first_tries(requests), expected)
+    assert len(expected) == len(lines)
+
+
+def test_a_sentence_without_a_tree_goes_through_the_safeguards(tmp_path):
+    model = read_dump(write_files(tmp_path, MISLEADING))
+    requests = requests_of([["x", "y"], ["w", "y"], ["x", "z"], ["z", "z"]])
+    assert list(searches(model, "max-rule")[0].first_tries(requests)) == [1]
     found, expected = (
-        CoarseToFine(model, Settings(decode=decode), Resources(device), name).outcomes(
-            requests_of(sentences)
-        )
-        for name, device in (("torch", DEVICE), ("numba", "cpu"))
+        [
+            (one.brackets, one.status, one.warnings)
+            for one in Engine(model, settings).parse(requests)
+        ]
+        for settings in (Settings(device=DEVICE, backend="torch"), Settings(backend="numba"))
     )
-    for (tree, status, *_), (expected_tree, expected_status, *_) in zip(
-        found, expected, strict=True
-    ):
-        assert status == expected_status
-        # Without substates, trees with the same rules in another order tie.
-        arrange = list if isinstance(model, LatentGrammar) else sorted
-        assert arrange(tree.nodes.tolist()) == arrange(expected_tree.nodes.tolist())
-        assert tree.score == pytest.approx(expected_tree.score, abs=1e-3)
-    assert any(len(tree.nodes) for tree, *_ in found)
+    assert found == expected
+    assert [status for _, status, _ in found] == ["ok", "ok", "coarse", "partial"]
 
 
-def test_a_crowded_forest_alone_gets_a_higher_threshold(monkeypatch):
-    hierarchy = latent_hierarchy(random_latent(0), [])
-    backend, words = (
-        TorchBlocks(hierarchy, Resources(DEVICE)),
-        random_words(hierarchy, 0, [1, 2, 7]),
-    )
-    loose = backend.seed(words, 1e-6)
-    monkeypatch.setattr(seeding, "EDGES_PER_WORD", 20)
-    tight = backend.seed(words, 1e-6)
-    before, after = (np.diff(forest.offsets[forest.roots]) for forest in (loose, tight))
-    assert 0 < after[2] <= 7 * 20 < before[2]
-    assert after[1] == before[1] > 0
+def test_lack_of_memory_halves_a_batch_and_leaves_a_long_sentence_to_the_cpu(monkeypatch):
+    seed = TorchForests.__init__
+
+    def cramped(forests, unsplit, chart, spans, *rest):
+        if spans.token_count > 5:
+            raise torch.OutOfMemoryError("injected")
+        seed(forests, unsplit, chart, spans, *rest)
+
+    monkeypatch.setattr(TorchForests, "__init__", cramped)
+    requests = requests_of(random_sentences(0, [2, 3, 6, 1, 4]))
+    device, cpu = searches(random_latent(0), "max-rule")
+    assert sorted(device.first_tries(requests)) == [0, 1, 3, 4]
+    trees = [outcome.derivation for outcome in device.outcomes(requests)]
+    assert_same_trees(dict(enumerate(trees)), first_tries(cpu, requests))
+
+
+def both_statements(model, decode, schedule, requests, triton_device, **room):
+    found = []
+    for backend, device in (("triton", triton_device), ("torch", DEVICE)):
+        search, _ = searches(model, decode, schedule, backend, device)
+        search._room = search._room._replace(**room)
+        found.append(search.first_tries(requests))
+    return found
+
+
+@pytest.mark.parametrize("decode", ["max-rule", "viterbi"])
+def test_triton_equals_torch(triton_device, decode):
+    """Items have more substates than a tile, and rows more entries."""
+    model, (three, two) = random_latent(4, 2, 20, zeros=0.7), random_sentences(1, [3, 2])
+    requests = [Request(three), Request(["unknown"]), Request([two[0], "new"], [None, "T"])]
+    schedule = replace(TIGHT, depths=(2,))
+    found, expected = both_statements(model, decode, schedule, requests, triton_device)
+    assert_same_trees(found, expected)
+    assert {row: tree.edges for row, tree in found.items()} == {
+        row: expected[row].edges for row in (0, 2)
+    }

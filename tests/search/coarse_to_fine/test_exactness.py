@@ -24,7 +24,7 @@ ALL_LEVELS = Schedule(0.0, 0.0, 0.0, (1, 2, 3), 0.0, 0.0)
 
 
 def search(model, schedule=UNPRUNED, **settings):
-    return CoarseToFine(model, Settings(**settings), Resources(), "numba", schedule)
+    return CoarseToFine(model, Settings(**settings), Resources(), schedule)
 
 
 def flat_score(grammar, sentence, semiring):

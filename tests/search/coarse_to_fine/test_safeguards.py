@@ -38,7 +38,7 @@ MISLEADING = {
 
 
 def outcome(model, text, **schedule):
-    search = CoarseToFine(model, Settings(), Resources(), "numba", Schedule(**schedule))
+    search = CoarseToFine(model, Settings(), Resources(), Schedule(**schedule))
     (found,) = search.outcomes(requests_of([text.split()]))
     nodes = found.derivation.nodes
     tree = str(build_tree(nodes, search.labels, text.split())) if len(nodes) else None

@@ -31,6 +31,10 @@ class NodeTable:
         """The nodes of some runs in preorder, as in `Derivation`."""
         return self._nodes[expand_runs(self._starts[runs], self._sizes[runs])[1]]
 
+    def end_to_end(self, runs: Integers, bounds: Integers) -> tuple[Integers, Integers]:
+        """The nodes of trees whose runs lie between `bounds` [tree + 1], and the nodes' bounds."""
+        return self.nodes(runs), offsets_of(self._sizes[runs])[bounds]
+
     def trees(self, forest: Forest, chosen: Booleans) -> list[Integers]:
         """Each sentence's nodes, if each item takes the first of its `chosen` [edge]."""
         counts = offsets_of(chosen.view(np.uint8))

@@ -7,10 +7,10 @@ import numpy as np
 from torchcky.backends.protocol import NO_NODES, Derivation
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
+from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
 from torchcky.search.coarse_to_fine.cpu.forests import best_sums, prune
 from torchcky.search.coarse_to_fine.derivations import NodeTable
 from torchcky.search.coarse_to_fine.forest import Forest
-from torchcky.search.coarse_to_fine.protocol import BlockBackend
 from torchcky.search.coarse_to_fine.ranking import Ranking
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens
@@ -54,7 +54,7 @@ class Passes:
     def __init__(
         self,
         hierarchy: Hierarchy,
-        backend: BlockBackend,
+        backend: NumbaBlocks,
         schedule: Schedule,
         max_rule: bool,
         wanted: int,

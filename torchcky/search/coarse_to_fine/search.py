@@ -14,8 +14,8 @@ from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.hierarchy import markovised_hierarchy
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.jit.threads import run_parallel
+from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
 from torchcky.search.coarse_to_fine.levels import Attempt, Passes, Result
-from torchcky.search.coarse_to_fine.protocol import make_block_backend
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Tokens
 from torchcky.search.request import Request
@@ -43,21 +43,21 @@ class CoarseToFine:
         model: Grammar | LatentGrammar,
         settings: Settings,
         resources: Resources,
-        backend_name: str,
         schedule: Schedule | None = None,
     ) -> None:
-        self._schedule = schedule = schedule or Schedule()
+        self.schedule = schedule = schedule or Schedule()
         self._memory = resources.max_memory
         if isinstance(model, LatentGrammar):
             hierarchy, self.max_rule = schedule.hierarchy_of(model), settings.decode != "viterbi"
         else:
             hierarchy, self.max_rule = markovised_hierarchy(model), settings.decode == "max-rule"
-        self._hierarchy, self.labels = hierarchy, hierarchy.labels
-        self._backend = make_block_backend(hierarchy, backend_name, resources, schedule.scaling)
+        self.hierarchy, self.labels = hierarchy, hierarchy.labels
+        self._backend = NumbaBlocks(hierarchy, resources, schedule.scaling)
         self._passes = Passes(
             hierarchy, self._backend, schedule, self.max_rule, settings.kbest or 1
         )
-        self.tag_labels = self._passes.scorer.tag_set.labels
+        self.scorer = self._passes.scorer
+        self.tag_labels = self.scorer.tag_set.labels
 
     @cached_property
     def longest(self) -> int:
@@ -68,7 +68,7 @@ class CoarseToFine:
     @cached_property
     def unsplit(self) -> Grammar:
         """The coarsest level, which is quick to search for the fragments of a failed sentence."""
-        return self._hierarchy.unsplit_grammar()
+        return self.hierarchy.unsplit_grammar()
 
     def outcomes(self, requests: Sequence[Request]) -> list[Outcome]:
         tokens = self._passes.scorer.encode(requests)
@@ -91,14 +91,14 @@ class CoarseToFine:
         return outcomes
 
     def _footprint(self, length: int, sentences: int) -> int:
-        if self._schedule.seed_threshold:
+        if self.schedule.seed_threshold:
             return self._backend.footprint(length, sentences)
-        edges = self._hierarchy.most_edges(length) * sentences
+        edges = self.hierarchy.most_edges(length) * sentences
         return self._backend.footprint(length, 1) + _UNPRUNED_EDGE_BYTES * edges
 
     def _attempts(self) -> Iterator[tuple[Attempt, int, str | None]]:
         """Each try in turn, the levels that the one before must have parsed, and its name."""
-        finest, schedule = self._passes.finest, self._schedule
+        finest, schedule = self._passes.finest, self.schedule
         yield Attempt(finest), 0, None
         if schedule.loosening < 1:
             yield Attempt(finest, schedule.loosening), 1, "parsed with looser pruning"

@@ -30,7 +30,14 @@ class CoarseToFineSolver:
     ) -> None:
         self._model, self._settings = model, settings
         self._arguments = settings, resources, backend_name
-        self._search = search = CoarseToFine(model, *self._arguments, schedule)
+        self._search = search = CoarseToFine(model, settings, resources, schedule)
+        self._outcomes = search.outcomes
+        # The k best trees are read from a forest, and unpruned forests fit no fixed room.
+        needs_forests = bool(settings.kbest) and search.max_rule
+        if backend_name != "numba" and search.schedule.seed_threshold and not needs_forests:
+            from torchcky.search.coarse_to_fine.device.search import DeviceSearch
+
+            self._outcomes = DeviceSearch(search, resources, backend_name).outcomes
         root = root_label(model) if isinstance(model, Grammar) else model.labels[model.start]
         self.labelling = Labelling(search.labels, root)
         self.tag_labels = search.tag_labels
@@ -56,7 +63,7 @@ class CoarseToFineSolver:
         if any(request.scores_spans for request in requests):
             answers = self._flat.solve(requests, extras)
             return [answer.adopted(self.labelling, self._flat.labelling) for answer in answers]
-        answers = list(map(self._answer, self._search.outcomes(requests)))
+        answers = list(map(self._answer, self._outcomes(requests)))
         if extras and self._uses_flat:
             batch = self._flat.encode(requests)
             if self._ranks_derivations:

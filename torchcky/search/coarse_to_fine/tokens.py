@@ -83,6 +83,8 @@ class Scorer:
             scores = _LevelLexicon(level, probabilities[level.lexicon], hierarchy.labels)
             self._levels.append((vocabulary, scores))
         self.tag_set = self._levels[0][1].tag_set
+        self.vocabulary_numbers = [vocabulary for vocabulary, _ in self._levels]
+        """[level]: which of `Tokens.entries` it reads."""
 
     def _vocabulary_of(self, lexicon: Lexicon) -> int:
         """Members of a product mostly list the same words, which are then looked up once."""

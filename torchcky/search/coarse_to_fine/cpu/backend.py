@@ -1,4 +1,4 @@
-"""The block protocol on the CPU."""
+"""Seeding and weighing forests on the CPU."""
 
 import sys
 from functools import partial

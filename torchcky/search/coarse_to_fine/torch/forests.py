@@ -1,45 +1,156 @@
-"""Cutting a batch of forests by sentence, and putting it together again."""
+"""`Forests` in plain torch, with every entry of every edge's block spelled out.
 
-from collections.abc import Sequence
+Tensors here are as long as what survives, so the host waits for the device to learn their sizes.
+"""
 
-import numpy as np
+import math
+from itertools import pairwise
 
-from torchcky.grammar.arrays import Integers, offsets_of
-from torchcky.jit.records import Records
-from torchcky.search.coarse_to_fine.forest import NO_ITEM, Forest, Words
+import torch
+from torch import Tensor
 
+from torchcky.backends.device.spans import Spans
+from torchcky.backends.torch.semirings import add_at, finite
+from torchcky.backends.torch.steps import Steps
+from torchcky.grammar.cycles import Semiring
+from torchcky.grammar.grammar import PARENT
+from torchcky.search.coarse_to_fine.device.protocol import RULES_PER_WORD, Room, Unsplit
+from torchcky.search.coarse_to_fine.device.tables import NO_CHILD, DeviceLevel, Words, word_scores
+from torchcky.search.coarse_to_fine.torch.seeding import Edges, Items, expand_runs, renumbered, seed
 
-def some_words(words: Words, rows: slice) -> Words:
-    offsets = words.offsets[rows.start : rows.stop + 1]
-    return Words(offsets - offsets[0], words.scores[offsets[0] : offsets[-1]])
-
-
-def some_forests(forest: Forest, rows: slice) -> Forest:
-    roots = forest.roots[rows.start : rows.stop + 1]
-    offsets = forest.offsets[roots[0] : roots[-1] + 1]
-    edges = _renumbered(forest.edges[offsets[0] : offsets[-1]], -int(roots[0]))
-    return Forest(roots - roots[0], forest.items[roots[0] : roots[-1]], offsets - offsets[0], edges)
-
-
-def join_forests(forests: Sequence[Forest]) -> Forest:
-    if len(forests) == 1:
-        return forests[0]
-    shifts = offsets_of(np.array([len(forest.items) for forest in forests[:-1]])).tolist()
-    return Forest(
-        _joined_offsets([forest.roots for forest in forests]),
-        np.concatenate([forest.items for forest in forests]),
-        _joined_offsets([forest.offsets for forest in forests]),
-        np.concatenate(list(map(_renumbered, [forest.edges for forest in forests], shifts))),
-    )
+# An estimate: a batch for which the device has no memory after all is halved.
+_BYTES_PER_SUBSTATE = 256
 
 
-def _joined_offsets(parts: list[Integers]) -> Integers:
-    return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts])).astype(np.int32)
+class _Terms:
+    """A level's products `weight * left * right` [term], each of which adds to a parent.
+
+    Those three are slots: one for each substate of each item, and a last one that holds 1.
+    """
+
+    def __init__(self, items: Items, edges: Edges, level: DeviceLevel, words: Words) -> None:
+        blocks = level.blocks
+        sizes = blocks.substates[items.symbols].long()
+        self.items = torch.repeat_interleave(sizes)
+        """[slot]"""
+        self.places = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+        """[item + 1]: its first slot. `NO_CHILD` indexes the one that holds 1."""
+
+        edge, substate = expand_runs(torch.zeros_like(edges.rules), sizes[edges.parents])
+        rows, parents = blocks.first_rows[edges.rules[edge], PARENT] + substate, edges.parents[edge]
+        row, entry = expand_runs(
+            blocks.offsets[rows], blocks.offsets[rows + 1] - blocks.offsets[rows]
+        )
+        self.edges, self.parents = edge[row], (self.places[parents] + substate)[row]
+        self.lefts = self.places[edges.lefts][self.edges] + blocks.ones[entry]
+        self.rights = self.places[edges.rights][self.edges] + blocks.others[entry]
+        over_words, lexical = edges.lefts[edge] == NO_CHILD, blocks.weights.new_zeros(len(edge))
+        tokens, tags = items.tokens[parents[over_words]], items.symbols[parents[over_words]]
+        lexical[over_words] = word_scores(level.lexicon, words, tokens, tags, substate[over_words])
+        self.weights = blocks.weights[entry] + lexical[row]
+
+        _, counts = items.stages.unique_consecutive(return_counts=True)
+        first_items = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+        first_terms = torch.searchsorted(self.edges, torch.searchsorted(edges.parents, first_items))
+        bounds = pairwise(self.places[first_items].tolist()), pairwise(first_terms.tolist())
+        self.stages = [(slice(*slots), slice(*terms)) for slots, terms in zip(*bounds, strict=True)]
+        """Runs of slots and of terms, from the top down."""
+
+    def inside(self, semiring: Semiring) -> tuple[Tensor, Tensor]:
+        """The log scores [slot] and the log products [term]."""
+        scores = self.weights.new_full([len(self.items) + 1], -math.inf)
+        scores[-1], products = 0, self.weights.clone()
+        for slots, terms in reversed(self.stages):
+            parents = self.parents[terms]
+            products[terms] += scores[self.lefts[terms]] + scores[self.rights[terms]]
+            scores.scatter_reduce_(0, parents, products[terms], "amax")
+            if semiring == "inside":
+                shares = (products[terms] - finite(scores[parents])).exp()
+                totals = add_at(torch.zeros_like(scores[slots]), parents - slots.start, shares)
+                scores[slots] += totals.log()
+        return scores, products
 
 
-def _renumbered(edges: Records, shift: int) -> Records:
-    if shift:
-        edges = edges.copy()
-        for side in (edges["left"], edges["right"]):
-            side[side != NO_ITEM] += shift
-    return edges
+class TorchForests:
+    steps_type = Steps
+
+    def __init__(
+        self, unsplit: Unsplit, chart: Tensor, spans: Spans, threshold: float, room: Room
+    ) -> None:
+        self._spans, self._same_rule = spans, unsplit.same_rule
+        self._items, self._edges = seed(unsplit, chart, spans, threshold)
+        self._votes = chart.new_zeros(len(self._edges.rules))
+        self.items_kept = torch.zeros_like(spans.lengths)
+        sentences = spans.sentences[self._items.tokens]
+        fits = self._count(sentences) <= room.items * spans.lengths
+        fits &= self._count(sentences[self._edges.parents]) <= room.edges * spans.lengths
+        self._keep(fits[sentences], torch.ones_like(self._votes, dtype=torch.bool))
+
+    @staticmethod
+    def bytes_per_word(room: Room) -> int:
+        return _BYTES_PER_SUBSTATE * room.substates
+
+    def prune(self, level: DeviceLevel, words: Words, threshold: float, say: float) -> Tensor:
+        terms = _Terms(self._items, self._edges, level, words)
+        scores, products = terms.inside("inside")
+        partitions, _, roots = self._parsed(terms, scores)
+        fractions = (products - finite(scores)[terms.parents]).exp()
+        masses, of_edges = torch.zeros_like(scores), torch.zeros_like(self._votes)
+        masses[roots], of_items = 1, scores.new_zeros(len(self._items.tokens))
+        for slots, part in terms.stages:
+            add_at(of_items, terms.items[slots], masses[slots])
+            masses[slots] *= of_items[terms.items[slots]] > threshold
+            shares = masses[terms.parents[part]] * fractions[part]
+            add_at(masses, terms.lefts[part], shares)
+            add_at(masses, terms.rights[part], shares)
+            add_at(of_edges, terms.edges[part], shares)
+        kept = of_edges > threshold
+        voting = kept & (self._edges.rules != self._same_rule)
+        self._votes += say * torch.where(voting, of_edges.clamp(max=1), 1).log()
+        self._keep(of_items > threshold, kept)
+        return partitions
+
+    def decode(self, level: DeviceLevel, words: Words) -> tuple[Tensor, Tensor]:
+        terms, lengths = _Terms(self._items, self._edges, level, words), self._spans.lengths
+        terms.weights += self._votes[terms.edges]
+        scores, products = terms.inside("viterbi")
+        (best,) = (products == scores[terms.parents]).nonzero().unbind(1)
+        choices = best.new_full(scores.shape, len(products), dtype=torch.int32)
+        choices.scatter_reduce_(0, terms.parents[best], best.int(), "amin")
+        totals, sentences, slots = self._parsed(terms, scores)
+        rules = choices.new_full((self._spans.token_count, RULES_PER_WORD), self._same_rule)
+        # All the trees are walked down together. A left child comes right after its parent.
+        positions = RULES_PER_WORD * (lengths.cumsum(0) - lengths)[sentences]
+        while len(slots):
+            chosen = choices[slots]
+            edges = Edges(*(field[terms.edges[chosen]] for field in self._edges))
+            rules.view(-1)[positions] = edges.rules.int()
+            left_widths = self._items.stages[edges.lefts] // 2
+            present = torch.cat([edges.lefts, edges.rights]) != NO_CHILD
+            slots = torch.cat([terms.lefts[chosen], terms.rights[chosen]])[present]
+            positions = torch.cat([positions + 1, positions + RULES_PER_WORD * left_widths - 1])
+            positions = positions[present]
+        return totals, rules
+
+    def _parsed(self, terms: _Terms, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The roots' scores [sentence], and the sentences and root slots of the finite ones."""
+        sentences, lengths = self._spans.sentences[self._items.tokens], self._spans.lengths
+        on_top = self._items.stages == 2 * lengths[sentences] + 1
+        found = on_top & (scores[terms.places[:-1]] > -math.inf)
+        sentences, slots = sentences[found], terms.places[:-1][found]
+        totals = scores.new_full(lengths.shape, -math.inf)
+        totals[sentences] = scores[slots]
+        return totals, sentences, slots
+
+    def _count(self, sentences: Tensor) -> Tensor:
+        return torch.bincount(sentences, minlength=len(self._spans.lengths))
+
+    def _keep(self, items: Tensor, edges: Tensor) -> None:
+        """Keeps some `items` [item], and those of some `edges` [edge] that lie among them."""
+        old, there = self._edges, torch.cat([items, items.new_ones(1)])
+        edges = edges & there[old.parents] & there[old.lefts] & there[old.rights]
+        (places,) = items.nonzero().unbind(1)
+        self._items = Items(*(field[places] for field in self._items))
+        self._edges = renumbered(Edges(*(field[edges] for field in old)), places, len(items))
+        self._votes = self._votes[edges]
+        self.items_kept += self._count(self._spans.sentences[self._items.tokens])

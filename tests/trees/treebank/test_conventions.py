@@ -84,6 +84,16 @@ def test_a_convention_is_found_however_rare():
     assert lines == ["(ROOT (S (NP (N owls)) (V hunt)))"] * 1001
 
 
+def test_comments_between_the_trees_hide_no_convention():
+    text = "( (CODE VS:1))\n( (IP-MAT (VB hunted-hunt)) (ID A,1))\n" * 63
+    assert torchcky("trees", "--format", "words", stdin=text).lines == ["hunted"] * 63
+
+
+def test_a_historical_corpus_without_lemmas_keeps_its_hyphens():
+    text = "( (NP (N mid-night)) (ID A,1))"
+    assert torchcky("trees", "--format", "words", stdin=text).lines == ["mid-night"]
+
+
 def test_function_tags_in_lower_case_are_cut_where_the_bare_label_occurs():
     outcome = torchcky("trees", stdin="(s (np-subj (n owls)) (vp (v hunt) (np (n mice))))")
     assert outcome.lines == ["(ROOT (s (np (n owls)) (vp (v hunt) (np (n mice)))))"]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
-from itertools import chain, islice
+from itertools import chain, islice, starmap
 
 from torchcky.errors import InputError
 from torchcky.trees import labels
@@ -90,7 +90,7 @@ def recognise(passages: Sequence[Passage]) -> Conventions:
     identifiers = bool(_IDENTIFIER_NODE.search(text)) and _has_identifiers(passages)
     if tags_traces and not identifiers:
         return Conventions()
-    sample = passages[:: len(passages) // _SAMPLE_SIZE + 1]
+    sample = _sample(passages)
     sample_text, trees = _text_of(sample), list(_trees_of(sample))
     nodes = list(_sentence_nodes(trees))
     leaves = _leaves(nodes, sample_text, identifiers)
@@ -131,6 +131,13 @@ def split_lemma(leaf: str) -> tuple[str, str]:
     if leaf[place + 1].lower() != leaf[0].lower():
         place = hyphens[len(hyphens) // 2]
     return leaf[:place], leaf[place + 1 :]
+
+
+def _sample(passages: Sequence[Passage]) -> list[Passage]:
+    """Of each stretch the longest of the first few, since a short one may be only a comment."""
+    step = len(passages) // _SAMPLE_SIZE + 1
+    choices = (passages[start : start + min(step, 4)] for start in range(0, len(passages), step))
+    return [max(choice, key=lambda passage: sum(map(len, passage.lines))) for choice in choices]
 
 
 def _text_of(passages: Sequence[Passage]) -> str:
@@ -185,33 +192,39 @@ def _has_named_trace(text: str) -> bool:
 
 
 def _leaves(nodes: list[Tree], text: str, identifiers: bool) -> Leaves:
-    phrases = [(_words(node), below) for node in nodes if (below := _subtrees(node))]
-    if any(words and NOTE_LABEL.fullmatch(below[-1].label) for words, below in phrases):
-        return Leaves.NOTES
+    phrases = [node for node in nodes if _subtrees(node)]
     innermost = [node for node in nodes if not _subtrees(node) and not _is_trace_node(node)]
-    wrapped = sum(
-        len(below) == 1 and not (words or _subtrees(below[0])) for words, below in phrases
-    )
-    lone = sum(any(map(str.isalnum, word)) for word in _LONE_WORD.findall(text))
-    if 3 * lone > len(innermost) and wrapped > _USUAL * len(innermost):
+    if any(_words(node) and NOTE_LABEL.fullmatch(_subtrees(node)[-1].label) for node in phrases):
+        return Leaves.NOTES
+    if _are_bracketed(phrases, len(innermost), text):
         return Leaves.BRACKETED
-
     terminals = [_words(node) for node in innermost if node.children]
-    among_phrases = [word for words, _ in phrases for word in words]
+    loose = [word for node in phrases for word in _words(node)]
     spaced = [words for words in terminals if len(words) == 2]
-    if not among_phrases and _are_lemmas(spaced, len(terminals)):
+    if _are_lemmas(spaced, len(terminals) + len(loose)):
         return Leaves.SPACED_LEMMAS
-    hyphenated = [split_lemma(words[0]) for words in terminals if "-" in words[0][1:-1]]
-    # Where the historical corpora have lemmas they may be modern words, and names may have none.
-    if (identifiers and 2 * len(hyphenated) > len(terminals)) or (
-        len(hyphenated) > 1 and _are_lemmas(hyphenated, len(terminals))
-    ):
+    if _have_hyphenated_lemmas([words[0] for words in terminals], identifiers):
         return Leaves.HYPHENATED_LEMMAS
-    words = [*among_phrases, *chain.from_iterable(terminals)]
-    if len(words) > 1 and all(map(SLASHED_WORD.fullmatch, words)):
+    words = [*loose, *chain.from_iterable(terminals)]
+    if sum(bool(SLASHED_WORD.fullmatch(word)) for word in words) > max(_USUAL * len(words), 1):
         return Leaves.SLASHED_TAGS
     alone = sum(len(words) == 1 for words in terminals)
     return Leaves.TAGGED if 2 * alone >= len(words) else Leaves.UNTAGGED
+
+
+def _are_bracketed(phrases: list[Tree], innermost: int, text: str) -> bool:
+    """Many innermost brackets hold a word alone, and nearly all are the one child of a tag."""
+    lone = sum(any(map(str.isalnum, word)) for word in _LONE_WORD.findall(text))
+    only_children = (_subtrees(node)[0] for node in phrases if len(node.children) == 1)
+    wrapped = sum(not _subtrees(child) for child in only_children)
+    return 3 * lone > innermost and wrapped > _USUAL * innermost
+
+
+def _have_hyphenated_lemmas(leaves: list[str], identifiers: bool) -> bool:
+    pairs = [split_lemma(leaf) for leaf in leaves if "-" in leaf[1:-1]]
+    if identifiers:  # A historical corpus may give modern words as lemmas, and none for names.
+        return 2 * len(pairs) > len(leaves) and any(starmap(_begin_alike, pairs))
+    return len(pairs) > 1 and _are_lemmas(pairs, len(leaves))
 
 
 def _is_trace_node(node: Tree) -> bool:
@@ -221,8 +234,11 @@ def _is_trace_node(node: Tree) -> bool:
 
 def _are_lemmas(pairs: Sequence[Sequence[str]], terminals: int) -> bool:
     """Nearly every terminal is a pair, and the halves begin alike far more often than by chance."""
-    alike = sum(word.lower().startswith(lemma[:3].lower()) for word, lemma in pairs)
-    return len(pairs) > _USUAL * terminals and 3 * alike >= len(pairs)
+    return len(pairs) > _USUAL * terminals and 3 * sum(starmap(_begin_alike, pairs)) >= len(pairs)
+
+
+def _begin_alike(word: str, lemma: str) -> bool:
+    return word.lower().startswith(lemma[:3].lower())
 
 
 def _label_rule(text: str, nodes: list[Tree], leaves: Leaves) -> LabelRule:

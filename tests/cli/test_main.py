@@ -25,7 +25,7 @@ def test_help_and_eval_import_nothing_heavy(tmp_path):
 def test_parsing_on_the_cpu_imports_no_torch(tmp_path):
     files = saved(tmp_path, "input", "owls hunt"), "-g", saved(tmp_path, "grammar", OWLS)
     modules = imported_by("parse", *files, "--device", "cpu")
-    assert modules & {"numba", "torch", "nltk", "distributed"} == {"numba"}
+    assert modules & {"numba", "torch", "nltk", "distributed", "regex", "sentencex"} == {"numba"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -2,14 +2,18 @@ import gzip
 import math
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import nltk
 import pytest
 
 from tests.cli.commands import CATALAN, OWLS, numbered_sentences, saved, torchcky
 from tests.files.variants import TYPED, damaged
+from torchcky.cli import progress
 from torchcky.corpus import run
+from torchcky.corpus.job import Answerer
 from torchcky.corpus.windows import MAX_SENTENCE
+from torchcky.jit import clock
 
 TREE = "(S (N owls) (V hunt))"
 
@@ -53,6 +57,19 @@ def test_no_parse_is_partial_and_is_counted(parse):
     assert outcome.status == 0
     assert outcome.errors.startswith("torchcky: 2 sentences (1 ok, 1 partial), ")
     assert outcome.errors.endswith(" sentences/s, backend numba on cpu\n")
+
+
+def test_the_rate_leaves_out_compiling(parse, monkeypatch):
+    now, compiling = [0.0], [2.0]
+
+    def slow_read(self, window, read=Answerer.read):
+        now[0], compiling[0] = now[0] + 10, compiling[0] + 9.5
+        return read(self, window)
+
+    monkeypatch.setattr(progress, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(clock, "seconds_compiling", lambda: compiling[0])
+    monkeypatch.setattr(Answerer, "read", slow_read)
+    assert "11.5 s compiling (first run only), 2.0 sentences/s" in parse("owls hunt\n").errors
 
 
 @pytest.mark.parametrize(("text", "status"), [("owls hunt\n\n", 0), ("hunt\nowls hunt\n", 1)])

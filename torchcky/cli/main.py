@@ -18,7 +18,7 @@ from torchcky.errors import InputError
 
 # The summaries stand here so that `--help` imports none of the commands.
 _COMMANDS = {
-    "parse": "Parse sentences, one a line.",
+    "parse": "Parse sentences, one a line, or running text.",
     "train": "Learn a grammar from trees, or from plain sentences.",
     "eval": "Score parsed trees against gold trees.",
     "trees": "Write a treebank's cleaned trees, or their sentences.",

@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchcky.corpus.job import Answerer, Answers, Job
 from torchcky.corpus.windows import Window
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_regular_file, is_standard_stream, name_of, read_chunks
-from torchcky.text.hints import Kind, other_kind
+from torchcky.text.hints import SAMPLED_LINES, Kind, other_kind
 
 STATUSES = ("ok", "coarse", "partial", "too_long", "empty")
 MOST_WARNINGS = 100
@@ -50,9 +51,13 @@ class Reporter:
         self._warned_of_grammar = False
         self._lines = self._warnings = 0
         self._started = time.perf_counter()
+        self._seconds_compiling: Callable[[], float] = lambda: 0.0
 
     def begin(self, finished: int, answerer: Answerer | None) -> None:
         if answerer:
+            from torchcky.jit.clock import seconds_compiling
+
+            self._seconds_compiling = seconds_compiling
             self._warn_of_grammar(answerer.grammar_warnings)
         if finished:
             unit = "sentence" if self._job.text else "line"
@@ -63,7 +68,10 @@ class Reporter:
             self._bar = tqdm(initial=finished, unit=" sentences", leave=False, smoothing=0.1)
             if is_regular_file(self._source) and not self._job.text:
                 threading.Thread(target=self._count_lines, daemon=True).start()
-        self._started = time.perf_counter()
+        self._started = self._working_time()
+
+    def _working_time(self) -> float:
+        return time.perf_counter() - self._seconds_compiling()
 
     def _count_lines(self) -> None:
         """Near enough for a bar. The run itself reports a file that cannot be read."""
@@ -81,7 +89,8 @@ class Reporter:
         self._warn_of_grammar(answers.grammar_warnings)
         self._backends |= answers.backends
         name = name_of(self._source)
-        if self._may_hint and (kind := other_kind(window.lines, self._given_as)):
+        at_start = self._may_hint and self._lines < SAMPLED_LINES
+        if at_start and (kind := other_kind(window.lines, self._given_as)):
             self._may_hint = False
             _log.warning("%s: %s", name, _HINTS[kind])
         for line, warning in answers.warnings[: max(0, MOST_WARNINGS - self._warnings)]:
@@ -97,13 +106,14 @@ class Reporter:
 
     def summarise(self, statuses: Counter[str]) -> None:
         """`statuses` are over the whole input, and the speed is over this run's share of it."""
-        seconds = time.perf_counter() - self._started
+        seconds, compiling = self._working_time() - self._started, self._seconds_compiling()
         if self._warnings > MOST_WARNINGS:
             _log.warning("%d more warnings are not shown", self._warnings - MOST_WARNINGS)
         total = statuses.total()
         counts = ", ".join(f"{statuses[name]} {name}" for name in STATUSES if statuses[name])
         parts = [
             f"{total} sentence{'s' * (total != 1)}" + (counts and f" ({counts})"),
+            *([f"{compiling:.1f} s compiling (first run only)"] if compiling else []),
             f"{self._lines / seconds:.1f} sentences/s",
             f"backend {' and '.join(sorted(self._backends)) or 'unused'}",
         ]

@@ -1,6 +1,7 @@
 """Times forward plus backward of the distributions beside torch-struct and SuPar.
 
-Every side gets the same scores and threads, and must give the same values and gradients. Extra
+Every peer gets the same scores and threads, and must give the same values and gradients. The row
+"marginals" is our forward and backward through those, and not through the log partition. Extra
 memory is the rise of the peak resident size during a step, measured in a fresh process on Linux.
 """
 
@@ -11,6 +12,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec, module_from_spec
 from pathlib import Path
@@ -25,7 +27,7 @@ from torch import Tensor
 import torchcky
 
 Step = Callable[..., Tensor]
-"""From scores to the log partition of each sentence."""
+"""From scores to the log partition of each sentence, or to the marginals."""
 
 TITLES = {
     "dense": "DensePCFG: 4 x 30 words, 30 + 60 symbols, a rule tensor per sentence",
@@ -37,6 +39,7 @@ SHAPES: dict[str, list[tuple[int, ...]]] = {
     "spans": [(32, 40, 40, 100)],
     "low-rank": [(4, 30, 3000), (1500, 300), (4500, 300), (4500, 300), (1500,)],
 }
+CLASSES = {"dense": "DensePCFG", "spans": "SpanCRF", "low-rank": "LowRankPCFG"}
 
 
 def torch_struct() -> Any:
@@ -56,20 +59,23 @@ def supar_log_partition(scores: Tensor) -> Tensor:
 
 
 def sides(task: str) -> dict[str, Step]:
-    if task == "low-rank":
-        return {"torchcky": lambda *scores: torchcky.LowRankPCFG(*scores).log_partition}
+    ours = getattr(torchcky, CLASSES[task])
+    found: dict[str, Step] = {"torchcky": lambda *scores: ours(*scores).log_partition}
     if task == "dense":
-        return {
-            "torchcky": lambda *scores: torchcky.DensePCFG(*scores).log_partition,
-            "torch-struct": lambda *scores: torch_struct().SentCFG(scores).partition,
-        }
-    found: dict[str, Step] = {
-        "torchcky": lambda scores: torchcky.SpanCRF(scores).log_partition,
-        "torch-struct": lambda scores: torch_struct().TreeCRF(scores).partition,
-    }
-    if "supar" in sys.modules or find_spec("supar"):
-        found["SuPar"] = supar_log_partition
+        found["torch-struct"] = lambda *scores: torch_struct().SentCFG(scores).partition
+    if task == "spans":
+        found["torch-struct"] = lambda scores: torch_struct().TreeCRF(scores).partition
+        if "supar" in sys.modules or find_spec("supar"):
+            found["SuPar"] = supar_log_partition
+    if task != "low-rank":
+        found["marginals"] = lambda *scores: ours(*scores).marginals
     return found
+
+
+@cache
+def upstream(shape: torch.Size) -> Tensor:
+    """The gradient that some loss sends back. It is the loss's, so no step is charged for it."""
+    return torch.rand(shape, generator=torch.Generator().manual_seed(1))
 
 
 def make_scores(task: str) -> list[Tensor]:
@@ -78,8 +84,8 @@ def make_scores(task: str) -> list[Tensor]:
 
 
 def run(step: Step, scores: list[Tensor]) -> tuple[Tensor, ...]:
-    totals = step(*scores).flatten()
-    return totals.detach(), *torch.autograd.grad(totals.sum(), scores)
+    results = step(*scores).squeeze()
+    return results.detach(), *torch.autograd.grad(results, scores, upstream(results.shape))
 
 
 def resident_megabytes(field: str) -> float:
@@ -94,6 +100,8 @@ def extra_memory(task: str, side: str, threads: int) -> float:
     step, scores = sides(task)[side], make_scores(task)
     short = scores[0][:, :5, :5] if task == "spans" else scores[0][:, :5]
     run(step, [short.detach().clone().requires_grad_(), *scores[1:]])
+    if side == "marginals":
+        upstream(getattr(torchcky, CLASSES[task])(*scores).marginals.shape)
     # Memory that the warm-up freed must not hide what the step needs.
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
@@ -111,9 +119,9 @@ def measure_memory(task: str, side: str, threads: int) -> float:
 def measure_times(task: str, repeats: int, clock: Callable[[], float]) -> dict[str, list[float]]:
     """Milliseconds by round. The sides take turns, so that a noisy machine slows them alike."""
     steps, scores = sides(task), make_scores(task)
-    ours, *others = (run(step, scores) for step in steps.values())
-    for theirs in others:
-        torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-3)
+    results = {side: run(step, scores) for side, step in steps.items()}
+    for side in results.keys() - {"marginals"}:
+        torch.testing.assert_close(results["torchcky"], results[side], atol=1e-3, rtol=1e-3)
     times: dict[str, list[float]] = {side: [] for side in steps}
     for _ in range(repeats * (5 if task == "spans" else 1)):
         for side, step in steps.items():

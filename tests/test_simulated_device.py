@@ -168,6 +168,7 @@ class Cases:
         def results(trees, leaves):
             sums = [trees.log_partition, trees.max, trees.marginals, trees.entropy()]
             sums += [trees.log_prob(trees.argmax), trees.log_prob(trees.topk(2))]
+            sums += [trees.kl(trees), trees.cross_entropy(trees)]
             assert trees.log_partition.isfinite().all()
             assert trees.log_prob(trees.sample()).isfinite().all()
             loss = sum(value.nan_to_num(neginf=0).square().sum() for value in sums)

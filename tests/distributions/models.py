@@ -172,6 +172,22 @@ def low_rank(seed=0, absent=0.0, lengths=(4, 1, 3, 2), sizes=(2, 2)):
     )
 
 
+def independent(seed=0, absent=0.0, lengths=(4, 1, 3, 2), sizes=(2, 2)):
+    """A low-rank grammar without parents. Only the right children are shared."""
+    whole = dense(seed, lengths=lengths, sizes=sizes)
+    terms, _, roots = whole.inputs
+    shapes = (len(lengths), sum(sizes), sizes[0]), (sum(sizes), sizes[0])
+
+    def build(terms, *others, **options):
+        return torchcky.LowRankPCFG(terms, None, *others, lengths, **options)
+
+    def expand(terms, lefts, rights, roots):
+        return terms, lefts.mT[..., None] + rights.T[:, None], roots
+
+    inputs = [terms, *noise(seed + 1, *shapes, absent=absent), roots]
+    return replace(whole, inputs=inputs, build=build, expand=expand)
+
+
 def sparse(seed=0, scored=False, hidden=False, lengths=(3, 1, 2, 3), **options):
     """If `hidden`, one symbol is a helper and two share a label."""
     grammar = random_grammar(seed, symbols=4, binary=7, unary=4, cyclic=False)
@@ -218,6 +234,7 @@ MODELS = {
     "dense-absent-rules": lambda: dense(4, absent=0.2),
     "low-rank": low_rank,
     "low-rank-absent-factors": lambda: low_rank(1, absent=0.4),
+    "independent-children": lambda: independent(3, absent=0.15),
     "parser": lambda: sparse(7),
     "parser-scored": lambda: sparse(17, scored=True),
     "parser-hidden-symbols": lambda: sparse(11, scored=True, hidden=True),

@@ -8,13 +8,14 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
-from tests.distributions.models import KINDS, dense, low_rank, model, span_crf, sparse
+from tests.distributions.models import KINDS, dense, independent, low_rank, model, span_crf, sparse
 
 every_kind = pytest.mark.parametrize("name", KINDS)
 SMALL = {
     "spans": lambda: span_crf(2, absent=0.25),
     "dense": lambda: dense(4, absent=0.2, lengths=(3, 2)),
     "low-rank": lambda: low_rank(lengths=(3, 2)),
+    "independent": lambda: independent(lengths=(3, 2)),
     "parser": lambda: sparse(17, scored=True, lengths=(3, 1)),
 }
 

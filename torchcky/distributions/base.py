@@ -1,15 +1,15 @@
 """The one interface of every distribution over trees.
 
 A kind of distribution supplies its `Scores` and their `Recurrence`, which give the log partition,
-marginals and entropy; `_hypergraphs`, which give best and random trees; and `_tree_weights`, which
-gives `log_prob`. The other private methods have defaults that suit binary trees.
+marginals and entropies; `_hypergraphs`, which give best and random trees; and `_tree_weights`,
+which gives `log_prob`. The other private methods have defaults that suit binary trees.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from math import inf
-from typing import Any, TypeVar, overload
+from typing import Any, Self, TypeVar, overload
 
 import numpy as np
 import torch
@@ -19,9 +19,9 @@ from torchcky.distributions import gradients
 from torchcky.distributions.arguments import check_count
 from torchcky.distributions.bracketings import best_bracketings
 from torchcky.distributions.gradients import eager
-from torchcky.distributions.log_space import expected_score, finite_or_zero, safe_log, widen, widest
+from torchcky.distributions.log_space import finite_or_zero, safe_log, widen, widest
 from torchcky.distributions.nodes import Node, nodes_of
-from torchcky.distributions.recurrence import Counts, Recurrence, Scores
+from torchcky.distributions.recurrence import Counts, Measure, Recurrence, Scores
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.cycles import Semiring
 from torchcky.search.hypergraph import Hypergraph, best_derivations, random_derivations
@@ -93,9 +93,21 @@ class TreeDistribution(ABC):
     @eager
     def entropy(self) -> Tensor:
         """[sentence], in nats; differentiable."""
-        scores = self._scores.map(widen)
-        total = gradients.log_partition(self._recurrence, scores)
-        return (finite_or_zero(total) - self._expected_score(scores)).to(self._dtype)
+        return self._cross_entropy(self).to(self._dtype)
+
+    @eager
+    def cross_entropy(self, other: Self) -> Tensor:
+        """[sentence], in nats: the mean of `-log other(tree)` over this distribution's trees.
+
+        `other` is of the same kind, over the same trees. The result is differentiable in both,
+        and is inf where `other` rules out a tree that this one has.
+        """
+        return self._against(other, self._cross_entropy)
+
+    @eager
+    def kl(self, other: Self) -> Tensor:
+        """[sentence], in nats: `cross_entropy(other) - entropy()`."""
+        return self._against(other, self._divergence)
 
     @eager
     def topk(self, k: int) -> list[list[Tree]]:
@@ -164,15 +176,64 @@ class TreeDistribution(ABC):
     def _counts(self, scores: Scores, *wanted: str) -> Counts:
         """For each sentence by itself, even where the scores are shared."""
         ones = torch.ones_like(self.lengths, dtype=widest(self.lengths.device))
-        own = {name: tensor for name, tensor in scores.named().items() if name in wanted}
-        own = {name: tensor.expand(len(ones), *tensor.shape[1:]) for name, tensor in own.items()}
-        return gradients.expected_counts(self._recurrence, replace(scores, **own), ones, wanted)
+        scores = gradients.by_sentence(scores, len(ones), wanted)
+        return gradients.expected_counts(self._recurrence, scores, ones, wanted)
 
-    def _expected_score(self, scores: Any) -> Tensor:
-        """[sentence]: the mean log weight of a derivation under this kind's widened scores."""
-        named = scores.named()
-        counts = self._counts(scores, *named)
-        return torch.stack([expected_score(counts[name], named[name]) for name in named]).sum(0)
+    def _cross_entropy(self, other: Self) -> Tensor:
+        own = self._scores.map(widen)
+        theirs = own if other is self else other._scores.map(widen)
+        total = gradients.log_partition(other._recurrence, theirs)
+        return finite_or_zero(total) - self._expected(own, theirs, lambda _, score: score)
+
+    def _divergence(self, other: Self) -> Tensor:
+        own, theirs = self._scores.map(widen), other._scores.map(widen)
+        own_total = finite_or_zero(gradients.log_partition(self._recurrence, own))
+        their_total = finite_or_zero(gradients.log_partition(other._recurrence, theirs))
+        return their_total - own_total + self._expected(own, theirs, torch.sub)
+
+    def _against(self, other: Self, compare: Callable[[Self], Tensor]) -> Tensor:
+        if type(other) is not type(self) or not self._has_trees_of(other):
+            raise ValueError(
+                "other must be a distribution of the same kind, on the same device and over the"
+                f" same trees: {type(self).__name__} with marginals {list(self._shape)} and the"
+                f" lengths {self.lengths.tolist()}"
+            )
+        with torch.no_grad():
+            unparsable, strays = self.log_partition == -inf, self._strays_from(other)
+        result = compare(other).masked_fill(strays, inf).masked_fill(unparsable, 0)
+        return result.to(torch.promote_types(self._dtype, other._dtype))
+
+    def _has_trees_of(self, other: Self) -> bool:
+        """Whether the scores of the two weigh the same parts of the same trees."""
+        alike = self._shape == other._shape and self.lengths.device == other.lengths.device
+        return alike and torch.equal(self.lengths, other.lengths)
+
+    def _strays_from(self, other: Self) -> Tensor:
+        """[sentence]: whether there is a tree here that the `other` rules out."""
+        own, theirs = self._scores.map(widen), other._scores.map(widen)
+        return self._expected(own, theirs, lambda _, score: widen(score == -inf)) > 0
+
+    def _expected(self, own: Any, theirs: Any, measure: Measure) -> Tensor:
+        """[sentence]: the mean, under the `own` widened scores, of a measure of a tree's parts."""
+        return self._expected_of(own.named() | theirs.named(), own, theirs, measure)
+
+    def _expected_of(
+        self, names: Collection[str], own: Scores, theirs: Scores, measure: Measure
+    ) -> Tensor:
+        """As `_expected`, for the parts that some fields of the scores weigh."""
+        values = {}
+        for name in names:
+            mine, other = getattr(own, name), getattr(theirs, name)
+            if mine is None:
+                mine = other.new_zeros(()).expand_as(other)
+            mine, other = torch.broadcast_tensors(
+                mine, mine.new_zeros(()) if other is None else other
+            )
+            own, values[name] = (
+                replace(own, **{name: mine}),
+                measure(mine, other).nan_to_num(0, 0, 0),
+            )
+        return gradients.expected_value(self._recurrence, own, values)
 
     def _log_partition(self) -> Tensor:
         return gradients.log_partition(self._recurrence, self._scores)

@@ -1,7 +1,8 @@
-"""Explicit outside passes as autograd functions, with plain autograd behind them for higher orders.
+"""Explicit passes as autograd functions, with plain autograd behind them for higher orders.
 
 The gradient of a log partition is a set of expected counts, which an outside pass finds in the
-memory of a chart. Only a gradient of those counts runs the recurrence under plain autograd.
+memory of a chart. A gradient of those counts takes a second-order pass, of a few charts. Only a
+third order, or a recurrence without that pass, runs under plain autograd.
 """
 
 import sys
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from torchcky.distributions.log_space import expected_score
 from torchcky.distributions.recurrence import Counts, Recurrence, Scores, ScoresT, State
 
 Arguments = ParamSpec("Arguments")
@@ -61,6 +63,19 @@ def expected_counts(
     """The gradients of `weights @ log_partition` for the `wanted` scores; differentiable."""
     counts = _Counts.apply(recurrence, scores, wanted, state, weights, *vars(scores).values())
     return dict(zip(wanted, counts, strict=True))
+
+
+def expected_value(recurrence: Recurrence[ScoresT], scores: ScoresT, values: Counts) -> Tensor:
+    """[sentence]: the expected sum of the finite `values` that a tree uses; differentiable."""
+    tensors = *vars(scores).values(), *values.values()
+    return _ExpectedValue.apply(recurrence, scores, values, *tensors)
+
+
+def by_sentence(scores: ScoresT, sentences: int, wanted: Collection[str]) -> ScoresT:
+    """Scores whose `wanted` counts are found for each sentence, even where they are shared."""
+    own = {name: tensor for name, tensor in scores.named().items() if name in wanted}
+    own = {name: tensor.expand(sentences, *tensor.shape[1:]) for name, tensor in own.items()}
+    return replace(scores, **own)
 
 
 def plain_counts(
@@ -111,18 +126,42 @@ class _Counts(torch.autograd.Function):
             state = recurrence.inside(scores, wanted)[1]
         context.recurrence, context.wanted = recurrence, wanted
         context.set_materialize_grads(False)
-        _save(context, scores, weights)
+        _save(context, scores, weights, state)
         counts = recurrence.outside(scores, state, weights, wanted)
         return tuple(counts[name] for name in wanted)
 
     @staticmethod
     @eager
     def backward(context: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        scores, weights = _restore(context)
+        scores, weights, state = _restore(context)
         pairs = zip(context.wanted, gradients, strict=True)
         direction = {name: gradient for name, gradient in pairs if gradient is not None}
-        found = _plain_hessian_product(context.recurrence, scores, weights, direction)
+        found = _hessian_product(context.recurrence, scores, state, weights, direction)
         return None, None, None, None, *map(found.get, ["weights", *vars(scores)])
+
+
+class _ExpectedValue(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, recurrence: Recurrence, scores: Scores, values: Counts, *_: Tensor | None
+    ) -> Tensor:
+        total, state = recurrence.inside(scores, values.keys())
+        context.recurrence, ones = recurrence, torch.ones_like(total)
+        _save(context, scores, values, state)
+        if found := recurrence.second_order(scores, state, ones, values, wanted=()):
+            return found.means.to(total.dtype)
+        scores = by_sentence(scores, len(total), values.keys())
+        counts = recurrence.outside(scores, state, ones, values.keys())
+        return torch.stack([expected_score(counts[name], values[name]) for name in values]).sum(0)
+
+    @staticmethod
+    @eager
+    def backward(context: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        recurrence, (scores, values, state) = context.recurrence, _restore(context)
+        found = _hessian_product(recurrence, scores, state, weights, values)
+        wanted = [name for name, tensor in values.items() if tensor.requires_grad]
+        counts = expected_counts(recurrence, scores, weights, wanted, state) if wanted else {}
+        return None, None, None, *map(found.get, vars(scores)), *map(counts.get, values)
 
 
 def _save(context: Any, scores: Scores, *others: State) -> None:
@@ -137,10 +176,23 @@ def _restore(context: Any) -> tuple[Any, ...]:
     return context.kind(**named), *others
 
 
+def _hessian_product(
+    recurrence: Recurrence, scores: Scores, state: State, weights: Tensor, direction: Counts
+) -> dict[str, Tensor]:
+    """The gradients of `direction @ counts`, for the scores and the "weights" that need one."""
+    wanted = [name for name, tensor in scores.named().items() if tensor.requires_grad]
+    if not (direction and (wanted or weights.requires_grad)):
+        return {}
+    if not torch.is_grad_enabled() and (
+        found := recurrence.second_order(scores, state, weights, direction, wanted)
+    ):
+        return found.gradients | {"weights": found.means.to(weights.dtype)}
+    return _plain_hessian_product(recurrence, scores, weights, direction)
+
+
 def _plain_hessian_product(
     recurrence: Recurrence, scores: Scores, weights: Tensor, direction: Counts
 ) -> dict[str, Tensor]:
-    """The gradients of `direction @ counts`, for the scores and the "weights" that need one."""
     keep_graph = torch.is_grad_enabled()
     with recording():
         # Each is a node of its own, so that a gradient for it leaves the others fixed.

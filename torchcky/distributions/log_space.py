@@ -87,5 +87,5 @@ def max_matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def expected_score(counts: Tensor, scores: Tensor) -> Tensor:
-    """[sentence]: the sum of counts times scores, where only finite scores are ever counted."""
-    return (counts * scores.nan_to_num(0, 0, 0)).flatten(1).sum(1)
+    """[sentence]: the sum of counts times finite scores."""
+    return (counts * scores).flatten(1).sum(1)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
@@ -31,6 +31,17 @@ Counts = dict[str, Tensor]
 """How often a tree is expected to use each score, by the name of its field, and in its shape."""
 State = Any
 """What an inside pass leaves for the outside pass: tensors or None, in tuples, lists and dicts."""
+Measure = Callable[[Tensor, Tensor], Tensor]
+"""From the scores that two distributions give the parts of trees to a number for each part."""
+
+
+class SecondOrder(NamedTuple):
+    """What becomes of the log partition and of the counts as the scores move in a direction."""
+
+    means: Tensor
+    """[sentence]: the sum of the direction's entries that a tree is expected to use."""
+    gradients: Counts
+    """Those of `weights @ means`, which is the Hessian of `weights @ log_partition` times it."""
 
 
 class Recurrence(ABC, Generic[ScoresT]):
@@ -48,6 +59,17 @@ class Recurrence(ABC, Generic[ScoresT]):
         self, scores: ScoresT, state: State, weights: Tensor, wanted: Collection[str]
     ) -> Counts:
         """The gradients of `weights @ log_partition`. A sentence without a parse adds nothing."""
+
+    def second_order(
+        self,
+        scores: ScoresT,
+        state: State,
+        weights: Tensor,
+        direction: Counts,
+        wanted: Collection[str],
+    ) -> SecondOrder | None:
+        """None leaves it to autograd, which runs `plain`."""
+        return None
 
     @abstractmethod
     def plain(self, scores: ScoresT) -> Tensor:

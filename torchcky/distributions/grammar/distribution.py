@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from math import inf
+from typing import Self
 
 import numpy as np
 import torch
@@ -46,6 +47,23 @@ class GrammarDistribution(TreeDistribution):
 
     def _symbol_labels(self) -> tuple[str, ...]:
         return self._snapshot.grammar.labels
+
+    def _has_trees_of(self, other: Self) -> bool:
+        ours, theirs = self._rules.grammar, other._rules.grammar
+        return (
+            super()._has_trees_of(other)
+            and (ours.symbols, ours.start) == (theirs.symbols, theirs.start)
+            and np.array_equal(ours.binary, theirs.binary)
+            and np.array_equal(ours.unary, theirs.unary)
+            and np.array_equal(ours.lexicon.tags, theirs.lexicon.tags)
+        )
+
+    def _strays_from(self, other: Self) -> Tensor:
+        strays, allowed = super()._strays_from(other), other._recurrence.mask
+        if allowed is None:
+            return strays
+        used = self._recurrence.symbol_marginals(self._scores.map(widen)) > 0
+        return strays | (used & ~allowed).flatten(1).any(1)
 
     def _search_scores(self) -> GrammarScores:
         """A search adds scores up unscaled, so float32 would lose the gaps between large ones."""

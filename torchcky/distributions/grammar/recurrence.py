@@ -82,14 +82,27 @@ class GrammarRecurrence(Recurrence[GrammarScores]):
         backend, device = self.backend(scores), scores.tags.device
         if not wanted:
             return widen(torch.as_tensor(backend.inside(self.batch(scores)), device=device)), {}
-        if "spans" in wanted and scores.spans is None:
-            (sentences, size, _), labels = scores.tags.shape, len(self.inventory.labels)
-            scores = replace(scores, spans=scores.tags.new_zeros(sentences, size, size, labels))
+        scores = self._with_spans(scores) if "spans" in wanted else scores
         found = backend.expectations(self.batch(scores))
         counts = {name: torch.as_tensor(getattr(found, name), device=device) for name in wanted}
         if "spans" in wanted and self.mask is not None and self.mask.shape[-1] > 1:
             counts["spans"] = self._by_label(counts["spans"])
         return widen(torch.as_tensor(found.log_partition, device=device)), counts
+
+    def symbol_marginals(self, scores: GrammarScores) -> Tensor:
+        """[sentence, first, last, symbol], helpers included."""
+        (sentences, size, _), device = scores.tags.shape, scores.tags.device
+        mask = torch.tensor(True, device=device) if self.mask is None else self.mask
+        mask = mask.expand(sentences, size, size, len(self.inventory.symbols))
+        batch = replace(self, mask=mask).batch(self._with_spans(scores))
+        return torch.as_tensor(self.backend(scores).expectations(batch).spans, device=device)
+
+    def _with_spans(self, scores: GrammarScores) -> GrammarScores:
+        """A backend counts only the spans that it is given scores for."""
+        if scores.spans is not None:
+            return scores
+        (sentences, size, _), labels = scores.tags.shape, len(self.inventory.labels)
+        return replace(scores, spans=scores.tags.new_zeros(sentences, size, size, labels))
 
     def _by_label(self, counts: Tensor) -> Tensor:
         columns = indices(self.inventory.symbol_labels + 1, counts)

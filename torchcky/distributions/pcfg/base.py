@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import inf
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,18 +12,11 @@ from torch import Tensor
 from torchcky.distributions import arguments
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.binary import BinaryNodes, add_by_tree, index_binary_trees
-from torchcky.distributions.charts import close_padding, diagonal, root_cells, words_within
-from torchcky.distributions.log_space import (
-    expected_score,
-    finite_or_zero,
-    log_matmul,
-    log_sum,
-    shift_of,
-    to_numpy,
-)
+from torchcky.distributions.charts import close_padding, words_within
+from torchcky.distributions.log_space import to_numpy
 from torchcky.distributions.nodes import Node
 from torchcky.distributions.pcfg.contraction import Contraction
-from torchcky.distributions.pcfg.scaled import ScaledRecurrence
+from torchcky.distributions.pcfg.recurrence import ScaledRecurrence
 from torchcky.distributions.pcfg.scores import PCFGScores
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import Semiring
@@ -99,18 +93,9 @@ class PCFG(TreeDistribution):
             chart = [level[row] for level in levels[:length]]
             yield self._hypergraph(row, chart, roots[row % len(roots)], semiring)
 
-    def _expected_score(self, scores: PCFGScores) -> Tensor:
-        marginals, nonterminals = self._counts(scores, "spans")["spans"], scores.nonterminals
-        total = expected_score(diagonal(marginals, 1)[..., nonterminals:], scores.terms)
-        phrases = marginals[..., :nonterminals]
-        total = total + expected_score(phrases[root_cells(self.lengths)], scores.roots)
-        if scores.spans is not None:
-            total = total + expected_score(marginals, scores.spans)
-        levels = scores.levels("inside")
-        for width in range(2, len(levels) + 1):
-            means = _mean_rule_scores(scores, levels[: width - 1])
-            total = total + expected_score(diagonal(phrases, width), means)
-        return total
+    def _has_trees_of(self, other: Self) -> bool:
+        same_split = self._scores.nonterminals == other._scores.nonterminals
+        return same_split and super()._has_trees_of(other)
 
     def _tree_weights(self, rows: list[int], trees: list[list[Node]]) -> Tensor:
         span_scores, terms, roots = self._scores.spans, self._scores.terms, self._scores.roots
@@ -134,24 +119,3 @@ class PCFG(TreeDistribution):
             scores = span_scores[nodes.rows, nodes.firsts, nodes.lasts, nodes.labels]
             parts.append((nodes.trees, scores))
         return add_by_tree(len(trees), *parts)
-
-
-def _mean_rule_scores(scores: PCFGScores, levels: list[Tensor]) -> Tensor:
-    """[sentence, first, nonterminal]: the mean score of the rule at a node of the next level.
-
-    Scores are measured down from a ceiling, which makes them positive and gives them logs.
-    """
-    weights, means = [], []
-    for pairs, left, right in scores.child_pairs(levels, log_matmul):
-        parts = []
-        for block in scores.rule_blocks(left, right):
-            ceiling = shift_of(block, -2) + 1
-            depths = (ceiling - block).masked_fill(block == -inf, 1)
-            weight = log_matmul(pairs, block)
-            depth = (log_matmul(pairs, block + depths.log()) - finite_or_zero(weight)).exp()
-            parts.append(torch.stack([weight, ceiling - depth]))
-        weight, mean = torch.cat(parts, -1)
-        weights.append(weight)
-        means.append(mean)
-    stacked = torch.stack(weights)
-    return ((stacked - finite_or_zero(log_sum(stacked, 0))).exp() * torch.stack(means)).sum(0)

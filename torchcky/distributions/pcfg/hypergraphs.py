@@ -65,18 +65,19 @@ class Child(NamedTuple):
     factor: Floats
     """[symbol, rank]"""
     ranks: list[Floats]
-    """Levels [first, rank]: the chart, summed over symbols with that factor."""
+    """Levels [first, rank]: the chart times that factor, in the chart's semiring."""
 
 
 @dataclass(frozen=True)
 class RankHypergraph:
-    """Draws a split and a rank, and then each child's symbol by itself.
+    """Chooses a split and a rank, and then each child's symbol by itself.
 
     Beside the (first, width, symbol) items of `rules` it has (first, width, side, rank) items.
     """
 
     rules: RuleHypergraph
-    parents: Floats
+    parents: Floats | None
+    """[nonterminal, rank], or None if each parent has a rank of its own."""
     sides: tuple[Child, Child]
 
     def scores(self, item: Item) -> Floats:
@@ -91,6 +92,8 @@ class RankHypergraph:
             left.ranks[split - 1][first] + right.ranks[width - split - 1][first + split]
             for split in range(1, width)
         ]
+        if self.parents is None:
+            return np.array([ranks[parent] for ranks in splits])
         return (np.stack(splits) + self.parents[parent]).ravel()
 
     def follow(self, item: Item, edge: int) -> tuple[int | None, tuple[Item, ...]]:
@@ -100,7 +103,7 @@ class RankHypergraph:
         if item is ROOT or item[1] == 1:
             return self.rules.follow(item, edge)
         first, width, parent = item
-        split, rank = divmod(edge, self.parents.shape[1])
+        split, rank = (edge, parent) if self.parents is None else divmod(edge, len(self.parents.T))
         return parent, (
             (first, split + 1, 0, rank),
             (first + split + 1, width - split - 1, 1, rank),

@@ -1,7 +1,7 @@
 """A dense grammar's scores, and its recurrence in log space, which any semiring can run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
@@ -17,6 +17,12 @@ from torchcky.grammar.cycles import Semiring
 
 NextLevel = Callable[[list[Tensor]], Tensor]
 """From the levels so far to the next one, [sentence, first, nonterminal], before span scores."""
+Matmul = Callable[[Tensor, Tensor], Tensor]
+OPERATIONS: dict[Semiring, tuple[Matmul, Callable[[Tensor, int], Tensor]]] = {
+    "inside": (log_matmul, log_sum),
+    "viterbi": (max_matmul, torch.amax),
+}
+"""Each semiring's product of matrices, and its sum over an axis."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,9 @@ class PCFGScores(Scores, ABC):
     def rule_tensors(self) -> dict[str, Tensor]:
         others = "spans", "terms", "roots"
         return {name: tensor for name, tensor in self.named().items() if name not in others}
+
+    def has_rules_among(self, names: Collection[str]) -> bool:
+        return not self.rule_tensors.keys().isdisjoint(names)
 
     def with_rules_in(self, dtype: torch.dtype) -> Self:
         return replace(self, **{name: each.to(dtype) for name, each in self.rule_tensors.items()})
@@ -77,16 +86,10 @@ class PCFGScores(Scores, ABC):
         """Scores [sentence or 1, left * right, parent] for some children, in runs of parents."""
 
     def next_level(self, semiring: Semiring) -> NextLevel:
-        if semiring == "viterbi":
-            return partial(self._apply_rules, matmul=max_matmul, add=torch.amax)
-        return partial(self._apply_rules, matmul=log_matmul, add=log_sum)
+        return partial(self._apply_rules, semiring)
 
-    def _apply_rules(
-        self,
-        levels: list[Tensor],
-        matmul: Callable[[Tensor, Tensor], Tensor],
-        add: Callable[[Tensor, int], Tensor],
-    ) -> Tensor:
+    def _apply_rules(self, semiring: Semiring, levels: list[Tensor]) -> Tensor:
+        matmul, add = OPERATIONS[semiring]
         found = [
             torch.cat([matmul(pairs, block) for block in self.rule_blocks(left, right)], -1)
             for pairs, left, right in self.child_pairs(levels, matmul)
@@ -94,7 +97,7 @@ class PCFGScores(Scores, ABC):
         return add(torch.stack(found), 0)
 
     def child_pairs(
-        self, levels: list[Tensor], matmul: Callable[[Tensor, Tensor], Tensor]
+        self, levels: list[Tensor], matmul: Matmul
     ) -> Iterator[tuple[Tensor, slice, slice]]:
         """Scores [sentence, first, left * right] of the next level's children, and their symbols.
 

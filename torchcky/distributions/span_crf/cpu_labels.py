@@ -47,7 +47,7 @@ def sum_labels(scores: Tensor, lengths: Tensor) -> tuple[Sums, bool]:
     sentences, size = scores.shape[:2]
     labels = Sums(*np.empty((2, sentences, size, size), np.float32))
     checksums = np.zeros(sentences)
-    _run(_sum_all_labels, scores, lengths, labels, checksums)
+    run_by_rows(_sum_all_labels, scores, lengths, labels, checksums)
     return labels, bool((checksums < np.inf).all())
 
 
@@ -55,11 +55,11 @@ def share_labels(scores: Tensor, lengths: Tensor, labels: Sums, marginals: Float
     """[sentence, first, last, label]: the chart `marginals`, shared among each span's labels."""
     # NumPy asks for huge pages. Faulting in small ones would take longer than both passes.
     counts = aligned_empty(scores.numel(), np.float32).reshape(scores.shape)
-    _run(_share_all_labels, scores, lengths, labels, marginals, counts)
+    run_by_rows(_share_all_labels, scores, lengths, labels, marginals, counts)
     return torch.from_numpy(counts)
 
 
-def _run(kernel: Any, scores: Tensor, lengths: Tensor, *others: Any) -> None:
+def run_by_rows(kernel: Any, scores: Tensor, lengths: Tensor, *others: Any) -> None:
     arrays = scores.detach().contiguous().numpy(), lengths.contiguous().numpy(), *others
     threads = min(torch.get_num_threads(), 1 + scores.numel() // _SCORES_PER_THREAD)
     shares = [np.arange(thread, len(scores), threads) for thread in range(threads)]

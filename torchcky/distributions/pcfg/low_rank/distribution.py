@@ -1,16 +1,21 @@
 """A grammar whose rule tensor is a sum of outer products, and is never built."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcky.distributions.binary import BinaryNodes
 from torchcky.distributions.gradients import eager
-from torchcky.distributions.log_space import log_matmul, log_sum, to_numpy, widen
+from torchcky.distributions.log_space import log_sum, to_numpy, widen
 from torchcky.distributions.pcfg.base import PCFG
 from torchcky.distributions.pcfg.hypergraphs import Child, RankHypergraph, RuleHypergraph
+from torchcky.distributions.pcfg.low_rank.expectations import expected_of_rules
 from torchcky.distributions.pcfg.low_rank.rules import LowRankContraction, LowRankScores
+from torchcky.distributions.pcfg.scores import OPERATIONS
+from torchcky.distributions.recurrence import Measure
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.cycles import Semiring
 from torchcky.search.hypergraph import Hypergraph
@@ -20,12 +25,15 @@ class LowRankPCFG(PCFG):
     """A `DensePCFG` whose rule A -> B C is the logsumexp of `parents[A] + lefts[B] + rights[C]`.
 
     `log_partition`, `marginals`, `mbr`, `sample` and `log_prob` cost time in proportion to symbols
-    times ranks. `argmax`, `max`, `topk` and `entropy` depend on each rule by itself: they work the
+    times ranks. `argmax`, `max`, `topk` and entropies depend on each rule by itself: they work the
     rules out a few parents at a time, and take as long as for a dense grammar.
+
+    With `parents=None` the ranks are the nonterminals, and the rule scores `lefts[B, A] +
+    rights[C, A]` (SimplePCFG, Liu et al. 2023). Then everything costs symbols times nonterminals.
 
     Args:
         terms: [sentence, position, preterminal].
-        parents: [sentence, nonterminal, rank].
+        parents: [sentence, nonterminal, rank], or None.
         lefts: [sentence, symbol, rank], with the nonterminals first.
         rights: [sentence, symbol, rank].
         roots: [sentence, nonterminal]. It and each factor may lack the sentence axis.
@@ -39,7 +47,7 @@ class LowRankPCFG(PCFG):
     def __init__(
         self,
         terms: Tensor,
-        parents: Tensor,
+        parents: Tensor | None,
         lefts: Tensor,
         rights: Tensor,
         roots: Tensor,
@@ -50,8 +58,11 @@ class LowRankPCFG(PCFG):
         labels: Sequence[str] | None = None,
         words: Sequence[Sequence[str]] | None = None,
     ) -> None:
-        parents = self._read_rules("parents", parents, "nonterminal rank", terms)
-        _, count, rank = parents.shape
+        if parents is None:
+            count = rank = self._read_rules("roots", roots, "nonterminal", terms).shape[1]
+        else:
+            parents = self._read_rules("parents", parents, "nonterminal rank", terms)
+            _, count, rank = parents.shape
         sizes = {"nonterminal": count, "symbol": count + terms.shape[2], "rank": rank}
         lefts = self._read_rules("lefts", lefts, "symbol rank", terms, **sizes)
         rights = self._read_rules("rights", rights, "symbol rank", terms, **sizes)
@@ -60,33 +71,47 @@ class LowRankPCFG(PCFG):
         super().__init__(scores, LowRankContraction(), lengths, mask, labels, words)
 
     def _rule_scores(self, nodes: BinaryNodes) -> Tensor:
-        def ranks(factor: Tensor, symbols: Tensor) -> Tensor:
-            return widen(factor[nodes.rows % len(factor), symbols])
+        def entries(factor: Tensor, *index: Tensor) -> Tensor:
+            return widen(factor[nodes.rows % len(factor), *index])
 
-        scores = self._scores
-        children = ranks(scores.lefts, nodes.lefts) + ranks(scores.rights, nodes.rights)
-        return log_sum(ranks(scores.parents, nodes.labels) + children, -1)
+        parents, lefts, rights = self._scores.parents, self._scores.lefts, self._scores.rights
+        if parents is None:
+            left = entries(lefts, nodes.lefts, nodes.labels)
+            return left + entries(rights, nodes.rights, nodes.labels)
+        children = entries(lefts, nodes.lefts) + entries(rights, nodes.rights)
+        return log_sum(entries(parents, nodes.labels) + children, -1)
+
+    def _expected(self, own: LowRankScores, theirs: LowRankScores, measure: Measure) -> Tensor:
+        if own.parents is None and theirs.parents is None:
+            return super()._expected(own, theirs, measure)
+        given = own.named() | theirs.named()
+        others = [name for name in ("spans", "terms", "roots") if name in given]
+        marginals = self._counts(own, "spans")["spans"]
+        of_rules = expected_of_rules(own, theirs, measure, marginals)
+        return of_rules + self._expected_of(others, own, theirs, measure)
 
     def _hypergraph(
         self, row: int, levels: list[Floats], roots: Floats, semiring: Semiring
     ) -> Hypergraph:
-        scores = self._scores
-        parents, lefts, rights = (
-            factor[row % len(factor)].cpu().double()
-            for factor in (scores.parents, scores.lefts, scores.rights)
-        )
+        factors: dict[str, Any] = {
+            name: factor[row % len(factor), None].cpu().double()
+            for name, factor in self._scores.rule_tensors.items()
+        }
+        scores, (matmul, _) = replace(self._scores, **factors), OPERATIONS[semiring]
 
         def rules_of(parent: int, left: slice, right: slice) -> Floats:
-            return to_numpy(log_matmul(parents[parent] + lefts[left], rights[right].T))
+            rules = to_numpy(scores.rule_block(left, right, slice(parent, parent + 1)))
+            return rules.reshape(len(scores.lefts[0, left]), -1)
 
         def child(factor: Tensor) -> Child:
             ranks = [
-                to_numpy(log_matmul(torch.from_numpy(level), factor[scores.symbols(width)]))
+                to_numpy(matmul(torch.from_numpy(level), factor[scores.symbols(width)]))
                 for width, level in enumerate(levels, 1)
             ]
             return Child(to_numpy(factor), ranks)
 
         graph = RuleHypergraph(levels, roots, rules_of)
-        if semiring == "viterbi":
+        if not scores.goes_by_ranks(semiring):
             return graph
-        return RankHypergraph(graph, to_numpy(parents), (child(lefts), child(rights)))
+        parents = None if scores.parents is None else to_numpy(scores.parents[0])
+        return RankHypergraph(graph, parents, (child(scores.lefts[0]), child(scores.rights[0])))

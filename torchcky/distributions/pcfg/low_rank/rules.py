@@ -1,6 +1,7 @@
 """The factors of a low-rank grammar, and their products in the scaled passes.
 
 A cell's features are its ranks as a left child and then as a right one. Children meet rank by rank.
+Without a factor for the parents, each rank is a parent.
 """
 
 from collections.abc import Iterator
@@ -10,42 +11,56 @@ import torch
 from torch import Tensor
 
 from torchcky.distributions.charts import cells, child_levels, children
-from torchcky.distributions.log_space import WORK_ELEMENTS, log_matmul, log_sum, shift_of, widen
+from torchcky.distributions.log_space import WORK_ELEMENTS, log_matmul, shift_of, widen
 from torchcky.distributions.pcfg.contraction import Contraction, Features, Matrices, Splits
-from torchcky.distributions.pcfg.scores import NextLevel, PCFGScores
+from torchcky.distributions.pcfg.scores import OPERATIONS, NextLevel, PCFGScores
 from torchcky.distributions.recurrence import Counts
 from torchcky.grammar.cycles import Semiring
 
 
 @dataclass(frozen=True, eq=False)
 class LowRankScores(PCFGScores):
-    parents: Tensor
+    parents: Tensor | None
     """[sentence or 1, nonterminal, rank]"""
     lefts: Tensor
     """[sentence or 1, symbol, rank]"""
     rights: Tensor
 
-    def rule_blocks(self, left: slice, right: slice) -> Iterator[Tensor]:
+    def parent_runs(self) -> list[slice]:
+        """As many parents at a time as leave their rules small."""
+        sentences, (_, symbols, ranks) = max(map(len, self.rule_tensors.values())), self.lefts.shape
+        run = max(1, WORK_ELEMENTS // (sentences * symbols * max(symbols, ranks)))
+        return [slice(first, first + run) for first in range(0, self.nonterminals, run)]
+
+    def rule_block(self, left: slice, right: slice, parents: slice) -> Tensor:
         lefts, rights = self.lefts[:, left], self.rights[:, right]
-        sentences = max(map(len, self.rule_tensors.values()))
-        per_parent = sentences * lefts.shape[1] * max(rights.shape[1:])
-        for some in self.parents.split(max(1, WORK_ELEMENTS // per_parent), 1):
-            with_left = (some[:, :, None] + lefts[:, None]).flatten(1, 2)
-            yield log_matmul(with_left, rights.mT).unflatten(1, (some.shape[1], -1)).flatten(2).mT
+        if self.parents is None:
+            return (lefts[:, :, None, parents] + rights[:, None, :, parents]).flatten(1, 2)
+        with_left = self.parents[:, parents, None] + lefts[:, None]
+        rules = log_matmul(with_left.flatten(1, 2), rights.mT)
+        return rules.unflatten(1, with_left.shape[1:3]).flatten(2).mT
+
+    def rule_blocks(self, left: slice, right: slice) -> Iterator[Tensor]:
+        return (self.rule_block(left, right, parents) for parents in self.parent_runs())
+
+    def goes_by_ranks(self, semiring: Semiring) -> bool:
+        """A rule that is a sum over ranks cannot be maximised rank by rank."""
+        return semiring != "viterbi" or self.parents is None
 
     def next_level(self, semiring: Semiring) -> NextLevel:
-        """Only a sum can be taken rank by rank."""
-        if semiring == "viterbi":
+        if not self.goes_by_ranks(semiring):
             return super().next_level(semiring)
+        matmul, add = OPERATIONS[semiring]
         as_left: list[Tensor] = []
         as_right: list[Tensor] = []
 
         def by_ranks(levels: list[Tensor]) -> Tensor:
             symbols = self.symbols(len(levels))
-            as_left.append(log_matmul(levels[-1], self.lefts[:, symbols]))
-            as_right.append(log_matmul(levels[-1], self.rights[:, symbols]))
+            as_left.append(matmul(levels[-1], self.lefts[:, symbols]))
+            as_right.append(matmul(levels[-1], self.rights[:, symbols]))
             lefts, rights = child_levels(as_left, as_right)
-            return log_matmul(log_sum(torch.stack(lefts) + torch.stack(rights), 0), self.parents.mT)
+            ranks = add(torch.stack(lefts) + torch.stack(rights), 0)
+            return ranks if self.parents is None else matmul(ranks, self.parents.mT)
 
         return by_ranks
 
@@ -54,6 +69,8 @@ class LowRankContraction(Contraction[LowRankScores]):
     def shifted(self, scores: LowRankScores) -> tuple[LowRankScores, Tensor]:
         left_shifts, right_shifts = shift_of(scores.lefts, 1), shift_of(scores.rights, 1)
         lefts, rights = scores.lefts - left_shifts, scores.rights - right_shifts
+        if scores.parents is None:
+            return replace(scores, lefts=lefts, rights=rights), widen(left_shifts) + right_shifts
         parents = widen(scores.parents) + left_shifts + right_shifts
         shifts = shift_of(parents, 2)
         parents = parents.sub_(shifts).to(lefts.dtype)
@@ -64,14 +81,14 @@ class LowRankContraction(Contraction[LowRankScores]):
         words, phrases = (
             torch.cat([side[:, scores.symbols(width)] for side in sides], -1) for width in (1, 2)
         )
-        return Matrices(words, phrases, scores.parents.clone())
+        return Matrices(words, phrases, None if scores.parents is None else scores.parents.clone())
 
     def counts(self, matrices: Matrices) -> Counts:
         assert matrices.phrases is not None
-        assert matrices.parents is not None
         sides = zip(matrices.phrases.chunk(2, -1), matrices.words.chunk(2, -1), strict=True)
         lefts, rights = (torch.cat(side, 1) for side in sides)
-        return {"parents": matrices.parents, "lefts": lefts, "rights": rights}
+        counts = {"lefts": lefts, "rights": rights}
+        return counts if matrices.parents is None else counts | {"parents": matrices.parents}
 
     def no_features(self, words: Tensor, matrices: Matrices) -> Features:
         sentences, size, _ = words.shape

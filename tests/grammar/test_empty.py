@@ -3,7 +3,6 @@
 import math
 import random
 from collections import Counter
-from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement, pairwise, product
 from pathlib import Path
@@ -19,7 +18,6 @@ from torchcky.formats.loading import load_model
 from torchcky.formats.nltk_objects import from_nltk
 from torchcky.formats.saving import save_model
 from torchcky.grammar.checks import ready, with_probabilities
-from torchcky.grammar.empty.removal import stated_counts, with_gaps_reweighed
 from torchcky.grammar.empty.trees import EmptyTrees
 from torchcky.search.rendering import build_tree
 
@@ -220,20 +218,3 @@ def test_empty_trees_are_drawn_by_weight():
     )
     empty = (1 - math.sqrt(0.76)) / 0.6
     assert drawn["(S (S ) (S ))"] / 2000 == pytest.approx(0.3 * 0.2**2 / empty, abs=0.015)
-
-
-def test_the_counts_of_stated_rules_are_the_gradient_through_the_gaps():
-    grammar = grammar_of(as_text(random_rules(1, cyclic=True)))
-    generator, empty = np.random.default_rng(0), grammar.empty
-    counts = generator.random(len(grammar.unary))
-    sizes = len(grammar.binary), empty.stated_unaries, len(empty.parents)
-    step = 1e-6 * generator.normal(size=sum(sizes))
-    binary, unary, own = np.split(step, np.cumsum(sizes[:2]))
-    moved = replace(
-        grammar,
-        binary_weights=grammar.binary_weights + binary,
-        unary_weights=grammar.unary_weights + np.pad(unary, (0, len(counts) - len(unary))),
-        empty=replace(empty, weights=empty.weights + own),
-    )
-    change = with_gaps_reweighed(moved).unary_weights - grammar.unary_weights
-    assert stated_counts(grammar, counts) @ step == pytest.approx(counts @ change, rel=1e-4)

@@ -43,6 +43,7 @@ class TreeDistribution(ABC):
     """[sentence]"""
     labels: tuple[str, ...]
     """[label]: the names that trees show."""
+    _has_empty_nodes = False
 
     def __init__(
         self,
@@ -132,8 +133,7 @@ class TreeDistribution(ABC):
         seed = torch.randint(1 << 62, (), generator=generator, device=device)
         random = np.random.default_rng(int(seed))
         with torch.no_grad():
-            graphs = self._hypergraphs("inside")
-            trees = self._build(random_derivations(each, count or 1, random) for each in graphs)
+            trees = self._build(self._draw(count or 1, random))
         return _firsts(trees) if count is None else trees
 
     @eager
@@ -154,7 +154,7 @@ class TreeDistribution(ABC):
         counts = chart.view(*chart.shape[:3], -1).numpy()
         for row, (nodes,) in enumerate(lists):
             for node in nodes:
-                if node.label is not None:
+                if node.label is not None and node.first <= node.last:
                     counts[row, node.first, node.last, self._label_index(node.label)] += 1
         return chart.to(self.lengths.device)
 
@@ -244,6 +244,9 @@ class TreeDistribution(ABC):
     def _k_best(self, k: int) -> Iterable[Iterable[Integers]]:
         return (best_derivations(graph, k) for graph in self._hypergraphs("viterbi"))
 
+    def _draw(self, count: int, random: np.random.Generator) -> Iterable[Sequence[Integers]]:
+        return (random_derivations(graph, count, random) for graph in self._hypergraphs("inside"))
+
     def _best_trees(self) -> list[list[Tree]]:
         return self.topk(1)
 
@@ -292,7 +295,10 @@ class TreeDistribution(ABC):
         lists = trees if nested else [[tree] for tree in trees]
         if not all(tree is None or isinstance(tree, Tree) for each in lists for tree in each):
             raise ValueError(expected)
-        found = [[[] if tree is None else nodes_of(tree) for tree in each] for each in lists]
+        found = [
+            [[] if tree is None else nodes_of(tree, self._has_empty_nodes) for tree in each]
+            for each in lists
+        ]
         for row, (each, length) in enumerate(zip(found, self.lengths.tolist(), strict=True)):
             if any(nodes and nodes[-1].last + 1 != length for nodes in each):
                 raise ValueError(f"trees[{row}] does not have the {length} words of its sentence")

@@ -16,8 +16,8 @@ class Node(NamedTuple):
     """Places in the list that `nodes_of` gives."""
 
 
-def nodes_of(tree: Tree) -> list[Node]:
-    """The nodes and words of a tree, children before parents."""
+def nodes_of(tree: Tree, empty_nodes: bool = False) -> list[Node]:
+    """The nodes and words of a tree, children first. An empty node ends before it begins."""
     nodes: list[Node] = []
     stack: list[tuple[Tree, Iterator[Tree | str], list[int]]] = [(tree, iter(tree.children), [])]
     words = 0
@@ -30,8 +30,9 @@ def nodes_of(tree: Tree) -> list[Node]:
         if child is not None:
             nodes.append(Node(None, words, words, ()))
             words += 1
-        elif below:
-            nodes.append(Node(parent.label, nodes[below[0]].first, words - 1, tuple(below)))
+        elif below or empty_nodes:
+            first = nodes[below[0]].first if below else words
+            nodes.append(Node(parent.label, first, words - 1, tuple(below)))
             stack.pop()
         else:
             raise ValueError(f"trees holds a node {parent.label!r} without children")

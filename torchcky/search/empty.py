@@ -9,7 +9,12 @@ import numpy as np
 
 from torchcky.backends.protocol import NO_TREE, Resources
 from torchcky.grammar.empty.nullable import Nullable
-from torchcky.grammar.empty.removal import first_gap, for_best_trees, for_counting
+from torchcky.grammar.empty.removal import (
+    first_gap,
+    for_best_trees,
+    for_counting,
+    with_labelled_gaps,
+)
 from torchcky.grammar.empty.trees import EmptyTrees
 from torchcky.grammar.grammar import Grammar
 from torchcky.search.plain import PlainSolver, root_label
@@ -20,13 +25,6 @@ from torchcky.search.settings import Settings
 
 if TYPE_CHECKING:
     from torchcky.search.engine import Solver
-
-
-def _with_labelled_gaps(grammar: Grammar) -> Grammar:
-    """Some searches tell nodes apart only by their labels. These sort after the grammar's own."""
-    first, last_label = first_gap(grammar), max(grammar.labels)
-    labels = (f"{last_label} {name}" for name in grammar.symbols[first:])
-    return replace(for_best_trees(grammar), labels=(*grammar.labels[:first], *labels))
 
 
 def with_wordless_scores(blank: Answer, grammar: Grammar) -> Answer:
@@ -57,7 +55,7 @@ class EmptyRuleSolver:
             own = replace(settings, search="exhaustive", inside=inside, count=count)
             return PlainSolver(variant, own, resources, backend_name)
 
-        labelled = _with_labelled_gaps(grammar)
+        labelled = with_labelled_gaps(grammar)
         trees_only = replace(settings, inside=False, count=False)
         self._solver = make_solver(labelled, trees_only, resources, backend_name)
         self._fragments = plain(for_best_trees(grammar))
@@ -99,9 +97,7 @@ class EmptyRuleSolver:
         if not answer.ranked:
             return answer._replace(best=best)
         # The k best trees are all among the fillings of the k best derivations.
-        filled = self._empty_trees.ranked(
-            [tree.nodes for tree in answer.ranked], [tree.score for tree in answer.ranked]
-        )
+        filled = self._empty_trees.ranked((tree.nodes, tree.score) for tree in answer.ranked)
         ranked = [
             best._replace(nodes=nodes, score=score) for nodes, score in islice(filled, self._wanted)
         ]

@@ -18,6 +18,7 @@ from torchcky.errors import InputError
 from torchcky.formats.kinds import Model
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import cyclic_components
+from torchcky.grammar.empty.removal import as_stated, stated_counts
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
@@ -133,7 +134,7 @@ class _Learner:
 
     def _open_dead_cycles(self) -> None:
         """A cycle of unary rules with no way out is in no parse, but would diverge at weight 1."""
-        grammar = self._trainable.grammar
+        grammar = as_stated(self._trainable.grammar)
         for members in cyclic_components(grammar):
             within = len(grammar.binary) + np.flatnonzero(np.isin(grammar.unary, members).all(1))
             if np.count_nonzero(self._start[np.isin(self._parents, members)]) <= len(within):
@@ -160,7 +161,8 @@ class _Learner:
         weights = self.weights()
         grammar = self._trainable.grammar_with(weights)
         backend = make_backend(grammar, backend_name, resources)
-        binary, unary, lexical = map(np.zeros_like, weights)
+        binary, lexical = np.zeros_like(weights.binary), np.zeros_like(weights.lexicon)
+        unary = np.zeros_like(grammar.unary_weights)
         likelihood, sentences, words = 0.0, 0, 0
         for window in self._windows:
             found = backend.expectations(window.batch())
@@ -170,10 +172,12 @@ class _Learner:
             sentences += int(parsed.sum())
             words += int(window.lengths[parsed].sum())
             binary += _on_host(found.binary.sum(0))
-            unary += _on_host(found.unary.sum(0))[: len(unary)]
+            unary += _on_host(found.unary.sum(0))
             lexical += _item_counts(grammar.lexicon, window.entries, _on_host(found.tags))
             advance(len(parsed))
-        counts, probabilities = np.concatenate([binary, unary, lexical]), self._probabilities()
+        binary, unary = stated_counts(grammar, binary, unary)
+        counts = np.concatenate([binary, unary[: len(weights.unary)], lexical])
+        probabilities = self._probabilities()
         np.divide(counts * self._learned, probabilities, out=counts, where=probabilities > 0)
         self._learned = self._normalised(counts, self._learned)
         return likelihood, sentences, words

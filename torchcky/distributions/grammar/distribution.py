@@ -20,6 +20,7 @@ from torchcky.distributions.log_space import finite_or_zero, to_numpy, widen
 from torchcky.distributions.nodes import Node
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import Semiring, cyclic_components
+from torchcky.grammar.empty.removal import through_gaps
 from torchcky.search.hypergraph import Hypergraph
 from torchcky.trees.tree import Tree
 
@@ -163,7 +164,7 @@ class GrammarDistribution(TreeDistribution):
 
     def _label_links(self, counts: Floats) -> Floats:
         """[label, label]: the expected counts [rule] of unary rules, by parent and child."""
-        labels = self._recurrence.inventory.symbol_labels
+        labels = self._recurrence.inventory.symbol_labels[through_gaps(self._rules.grammar)]
         links = np.zeros((len(self.labels) + 1,) * 2)
         np.add.at(links, tuple(labels[self._rules.grammar.unary.T]), counts)
         return links

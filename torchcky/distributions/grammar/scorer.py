@@ -13,12 +13,14 @@ from torchcky.backends.protocol import Batch
 from torchcky.distributions import arguments
 from torchcky.distributions.charts import close_padding, words_within
 from torchcky.distributions.grammar.distribution import GrammarDistribution
+from torchcky.distributions.grammar.empty import EmptyRuleDistribution, EmptyRuleRecurrence
 from torchcky.distributions.grammar.inventory import Inventory
 from torchcky.distributions.grammar.recurrence import GrammarRecurrence, GrammarScores
 from torchcky.distributions.grammar.rules import RuleIndex, indices
 from torchcky.distributions.grammar.snapshot import Snapshot
 from torchcky.distributions.grammar.weights import Trainable
 from torchcky.grammar.arrays import Floats
+from torchcky.grammar.empty.removal import for_best_trees
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.settings import Settings
@@ -81,9 +83,13 @@ class GrammarScorer:
         if span_scores is not None:
             span_scores = close_padding(span_scores.to(dtype), lengths)
             span_scores = span_scores.expand(-1, -1, -1, sizes["label"])
-        unary = pad(unary, (0, len(self._trainable.grammar.unary) - len(unary)))
-        return GrammarDistribution(
-            GrammarRecurrence(snapshot, inventory, self._rules, entries, host_lengths, mask),
+        kind, recurrence = GrammarDistribution, GrammarRecurrence
+        if self._trainable.grammar.empty:
+            kind, recurrence = EmptyRuleDistribution, EmptyRuleRecurrence
+        else:
+            unary = pad(unary, (0, len(self._trainable.grammar.unary) - len(unary)))
+        return kind(
+            recurrence(snapshot, inventory, self._rules, entries, host_lengths, mask),
             GrammarScores(span_scores, tag_scores.to(dtype), binary[None], unary[None]),
             words,
         )
@@ -107,7 +113,7 @@ class GrammarScorer:
         snapshot, floors = self._current(parameters), floors.expand(len(words)).clone()
         batch = Batch(*snapshot.grammar.lexicon.encode(words))
         resources = snapshot.resources(torch.float32)
-        kept = threshold_mask(snapshot.grammar, batch, floors.numpy(), resources)
+        kept = threshold_mask(for_best_trees(snapshot.grammar), batch, floors.numpy(), resources)
         return torch.as_tensor(kept, device=resources.device)
 
     @cached_property

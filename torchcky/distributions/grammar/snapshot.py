@@ -17,6 +17,7 @@ from torchcky.distributions.grammar.weights import Trainable, Weights
 from torchcky.distributions.log_space import finite_or_zero, widest
 from torchcky.grammar.arrays import Floats
 from torchcky.grammar.closure import unroll_unaries
+from torchcky.grammar.empty.removal import with_labelled_gaps
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.kbest import KBest
@@ -86,7 +87,7 @@ class Snapshot:
     def k_best(self, dtype: torch.dtype) -> KBest:
         resources = self.resources(dtype)
         if resources not in self._k_best:
-            self._k_best[resources] = KBest(self.grammar, resources)
+            self._k_best[resources] = KBest(with_labelled_gaps(self.grammar), resources)
         return self._k_best[resources]
 
     def follow(self, parameters: Mapping[str, Tensor]) -> list[Tensor]:

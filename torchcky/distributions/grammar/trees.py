@@ -10,11 +10,13 @@ from math import inf
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcky.distributions.grammar.recurrence import GrammarRecurrence, GrammarScores
 from torchcky.distributions.grammar.rules import indices
 from torchcky.distributions.log_space import WORK_ELEMENTS, widen
 from torchcky.distributions.nodes import Node
+from torchcky.grammar.grammar import Grammar
 
 _NO_LABEL = -2
 
@@ -27,7 +29,8 @@ class _Cell:
     """Sentence, first word and last word."""
     level: int = 0
     """Above that of every cell that it needs."""
-    is_word: bool = False
+    is_leaf: bool = False
+    """Whether it is a word, or the inside of a node without children."""
     subtree: "_Cell | None" = None
     """For a run of one child that is a node: the cell which that node closes."""
     splits: tuple[tuple["_Cell", "_Cell"], ...] = ()
@@ -42,7 +45,12 @@ def _cells_of(row: int, nodes: list[Node], label_index: dict[str, int]) -> list[
     closing: list[_Cell] = []
     for node in [*nodes, Node("", 0, nodes[-1].last, (len(nodes) - 1,))]:
         if node.label is None:
-            closing.append(_Cell((row, node.first, node.last), is_word=True))
+            closing.append(_Cell((row, node.first, node.last), is_leaf=True))
+            continue
+        if not node.children:
+            label = label_index.get(node.label, _NO_LABEL)
+            closing.append(_Cell((row, node.first, node.last), is_leaf=True, label=label))
+            cells.append(closing[-1])
             continue
         runs: dict[tuple[int, int], _Cell] = {}
         for last, child in enumerate(node.children):
@@ -81,9 +89,25 @@ def weigh_trees(
     return totals.masked_fill(totals == -inf, -inf)
 
 
+def _apart_from_empty_rules(grammar: Grammar, unary: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights of the grammar's unary rules [rule], and of its empty ones [symbol].
+
+    A tree shows its empty nodes, so it passes through no gap.
+    """
+    by_parent = unary.new_full((len(grammar.symbols),), -inf)
+    if (empty := grammar.empty) is None:
+        return unary, by_parent
+    stated, own = unary.tensor_split([empty.stated_unaries])
+    closed = pad(stated, (0, len(grammar.unary) - len(stated)), value=-inf)
+    return closed, by_parent.index_copy(0, indices(empty.parents, unary), own)
+
+
 def _fill(recurrence: GrammarRecurrence, scores: GrammarScores, cells: list[_Cell]) -> Tensor:
     """[place, symbol]: the scores of each cell's helpers, and of the child that it may hold."""
     rules, (binary,), (unary,) = recurrence.rules, scores.binary, scores.unary
+    unary, empty_weights = _apart_from_empty_rules(rules.grammar, unary)
+    # Without its gaps a grammar has no cycle of helpers, even if its sums diverge.
+    rounds = rules.symbol_count if rules.grammar.empty else recurrence.snapshot.longest_chain
     symbol_labels = indices(recurrence.inventory.symbol_labels, binary)
     # Place 0 is empty, and stands in for a cell that has no subtree.
     opened = closed = binary.new_full((1, rules.symbol_count), -inf)
@@ -92,12 +116,17 @@ def _fill(recurrence: GrammarRecurrence, scores: GrammarScores, cells: list[_Cel
         for place, cell in enumerate(level, len(opened)):
             cell.place = place
         rows, firsts, lasts = indices([cell.span for cell in level], binary).T
-        gains = widen(recurrence.node_scores(scores, (rows, firsts, lasts)))
+        # A cell without words lies on no span, and gains nothing.
+        wordless, firsts = (firsts > lasts)[:, None], firsts.minimum(lasts)
+        gains = widen(recurrence.node_scores(scores, (rows, firsts, lasts))).masked_fill(
+            wordless, 0
+        )
         labels = indices([cell.label for cell in level], binary)
         helper_gains = gains.masked_fill(symbol_labels >= 0, -inf)
         node_gains = gains.masked_fill(symbol_labels != labels[:, None], -inf)
-        if level[0].is_word:
+        if level[0].is_leaf:
             before = rules.spread_tags(widen(scores.tags[rows, firsts]))
+            before = torch.where(wordless, empty_weights, before)
         else:
             splits = [
                 (target, left.place, right.place)
@@ -110,7 +139,7 @@ def _fill(recurrence: GrammarRecurrence, scores: GrammarScores, cells: list[_Cel
         subtrees = closed[[cell.subtree.place if cell.subtree else 0 for cell in level]]
         # Only helpers are built here, and only labelled symbols come from a subtree.
         helpers = torch.where(symbol_labels < 0, before + helper_gains, subtrees)
-        helpers = rules.close(helpers, unary, helper_gains, recurrence.snapshot.longest_chain)
+        helpers = rules.close(helpers, unary, helper_gains, rounds)
         nodes = rules.close(before + node_gains, unary, node_gains, 1, below=helpers)
         opened, closed = torch.cat([opened, helpers]), torch.cat([closed, nodes])
     return opened

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.empty.removal import reweighed, short_rules
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.blocks import states_at
 from torchcky.grammar.latent.flatten import flat_places, flatten, unflatten
@@ -19,7 +20,7 @@ class Weights(NamedTuple):
     binary: Floats
     """[rule]"""
     unary: Floats
-    """[rule], without the rules that only give a flattened latent grammar its structure."""
+    """[rule], with any empty rules last, and none that only gives a grammar its structure."""
     lexicon: Floats
     """[item]"""
 
@@ -35,7 +36,7 @@ class Trainable:
     def weights(self) -> Weights:
         model = self.model
         if isinstance(model, Grammar):
-            return Weights(model.binary_weights, model.unary_weights, model.lexicon.weights)
+            return Weights(model.binary_weights, short_rules(model)[1], model.lexicon.weights)
         member, (binary, unary) = model.members[self.member], flat_places(model, self.member)
         return Weights(
             np.log(member.binary_blocks[binary], dtype=np.float64),
@@ -50,21 +51,19 @@ class Trainable:
     def parents(self) -> tuple[Integers, Integers, Integers]:
         """For each of the weights, the symbol or latent state that it rewrites."""
         model, grammar = self.model, self.grammar
-        unary = grammar.unary
+        unary, _ = short_rules(grammar)
         if isinstance(model, LatentGrammar):
             places = flat_places(model, self.member)[1]
-            unary = states_at(model.unary, model.members[self.member].substates, places)
-        return grammar.binary[:, 0], unary[:, 0], grammar.lexicon.tags[grammar.lexicon.item_tags]
+            unary = states_at(model.unary, model.members[self.member].substates, places)[:, 0]
+        return grammar.binary[:, 0], unary, grammar.lexicon.tags[grammar.lexicon.item_tags]
 
     def grammar_with(self, weights: Weights) -> Grammar:
-        grammar = self.grammar
-        structure = grammar.unary_weights[len(weights.unary) :]
-        return replace(
-            grammar,
-            binary_weights=weights.binary,
-            unary_weights=np.concatenate([weights.unary, structure]),
-            lexicon=replace(grammar.lexicon, weights=weights.lexicon),
-        )
+        lexicon = replace(self.grammar.lexicon, weights=weights.lexicon)
+        grammar = replace(self.grammar, lexicon=lexicon)
+        if grammar.empty:
+            return reweighed(grammar, weights.binary, weights.unary)
+        unary = np.append(weights.unary, grammar.unary_weights[len(weights.unary) :])
+        return replace(grammar, binary_weights=weights.binary, unary_weights=unary)
 
     def model_with(self, weights: Weights) -> Grammar | LatentGrammar:
         grammar = self.grammar_with(weights)

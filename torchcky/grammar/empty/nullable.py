@@ -201,24 +201,20 @@ class Nullable:
             counts[members[0]] = count
         return counts
 
-    def rule_counts(self, uses: Floats, totals: Floats | None) -> Iterator[tuple[int, float]]:
-        """Each rule's place and expected count, if each symbol is empty `uses` [symbol] times.
+    def rule_counts(self, uses: Floats, totals: Floats) -> Iterator[tuple[int, Floats]]:
+        """Each rule's place and expected count [...], if each symbol is empty `uses` times.
 
-        Its trees share those by their weights in `totals`; without them, the best takes all.
+        `uses` is [symbol, ...]. Its trees share those by weight, out of `totals` [symbol].
         """
-        uses = uses.astype(np.float64)
+        uses = uses.copy()
         for component in reversed(self._components):
             members, rules, cyclic = component
-            if totals is None:
-                shares = np.array([self.best[rule.parent].rule == rule for rule in rules], float)
-            else:
-                parents = [rule.parent for rule in rules]
-                shares = np.exp(_weights_under(rules, totals) - totals[parents])
+            shares = np.exp(_weights_under(rules, totals) - totals[[rule.parent for rule in rules]])
             if cyclic:
                 system = np.eye(len(members)) - _jacobian(component, shares).T
                 uses[members] = np.linalg.solve(system, uses[members])
-            for rule, count in zip(
-                rules, shares * uses[[rule.parent for rule in rules]], strict=True
-            ):
-                np.add.at(uses, list(rule.children), count)
+            counts = [share * uses[rule.parent] for rule, share in zip(rules, shares, strict=True)]
+            for rule, count in zip(rules, counts, strict=True):
+                for child in rule.children:
+                    uses[child] += count
                 yield rule.place, count

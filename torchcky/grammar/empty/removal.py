@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcky.grammar.arrays import Booleans, Floats, Integers, reachable, sums_by
+from torchcky.grammar.arrays import Booleans, Floats, Integers, reachable
 from torchcky.grammar.empty.nullable import Nullable
 from torchcky.grammar.frequencies import child_links
 from torchcky.grammar.grammar import HELPER, LEFT, PARENT, RIGHT, EmptyRules, Grammar
@@ -63,6 +63,12 @@ def _has_words(grammar: Grammar) -> Booleans:
     return reachable(len(grammar.symbols), grammar.lexicon.tags, sources=children, targets=parents)
 
 
+def through_gaps(grammar: Grammar) -> Integers:
+    """[symbol]: itself, or for a gap its child with words."""
+    own = np.arange(first_gap(grammar))
+    return np.append(own, _other_children(grammar.empty.gaps)) if grammar.empty else own
+
+
 def _gapped_rules(grammar: Grammar, nullable: Integers) -> tuple[Integers, Integers]:
     """Each binary rule once for each gap that it has, and those gaps [gap, 3]."""
     children = grammar.binary[:, LEFT:]
@@ -70,7 +76,7 @@ def _gapped_rules(grammar: Grammar, nullable: Integers) -> tuple[Integers, Integ
     return rules, np.column_stack([LEFT + sides, children[rules]]).astype(np.int32)
 
 
-def _rules_into_gaps(grammar: Grammar) -> Integers:
+def rules_into_gaps(grammar: Grammar) -> Integers:
     """[rule]: for each unary rule that leads to a gap, the binary rule that it stands for."""
     assert grammar.empty is not None
     rules, _ = _gapped_rules(grammar, empty_children(grammar.empty.gaps))
@@ -98,24 +104,32 @@ def remove_empty_rules(stated: Grammar) -> Grammar:
     into = np.column_stack([stated.binary[rules, PARENT], symbols[owners.ravel()]])
     out_of = np.column_stack([symbols, _other_children(gaps)])
     grammar = _with_helpers(stated, len(gaps), np.concatenate([into, out_of]))
-    return with_gaps_reweighed(replace(grammar, empty=replace(stated.empty, gaps=gaps)))
+    grammar = replace(grammar, empty=replace(stated.empty, gaps=gaps))
+    return reweighed(grammar, stated.binary_weights, short_rules(stated)[1])
 
 
-def with_gaps_reweighed(grammar: Grammar) -> Grammar:
-    """The gaps' rules and `empty.totals` brought into line with the stated rules' weights.
+def short_rules(grammar: Grammar) -> tuple[Integers, Floats]:
+    """The parent and the weight of each stated unary rule, and then of each empty one."""
+    if (empty := grammar.empty) is None:
+        return grammar.unary[:, PARENT], grammar.unary_weights
+    own = slice(empty.stated_unaries)
+    parents = np.append(grammar.unary[own, PARENT], empty.parents)
+    return parents, np.append(grammar.unary_weights[own], empty.weights)
+
+
+def reweighed(grammar: Grammar, binary: Floats, short: Floats) -> Grammar:
+    """The same rules and gaps, under new weights for the binary rules and the `short_rules`.
 
     Where the sums diverge, the gaps weigh as the best empty trees do.
     """
-    if (empty := grammar.empty) is None:
-        return grammar
+    assert grammar.empty is not None
+    unary, own = np.split(short, [grammar.empty.stated_unaries])
+    empty = replace(grammar.empty, weights=own)
+    grammar = replace(grammar, binary_weights=binary, unary_weights=unary, empty=empty)
     nullable = Nullable(grammar)
     totals = nullable.totals(_has_words(grammar))
     scores = nullable.best_weights() if totals is None else totals
-    weights = [
-        grammar.unary_weights[: empty.stated_unaries],
-        grammar.binary_weights[_rules_into_gaps(grammar)],
-        scores[empty_children(empty.gaps)],
-    ]
+    weights = [unary, binary[rules_into_gaps(grammar)], scores[empty_children(empty.gaps)]]
     return replace(
         grammar, unary_weights=np.concatenate(weights), empty=replace(empty, totals=totals)
     )
@@ -135,6 +149,15 @@ def for_best_trees(grammar: Grammar) -> Grammar:
     return replace(grammar, unary_weights=weights, empty=None)
 
 
+def with_labelled_gaps(grammar: Grammar) -> Grammar:
+    """`for_best_trees`, for searches that tell nodes apart by label. Gaps' labels sort last."""
+    if grammar.empty is None:
+        return grammar
+    first, last_label = first_gap(grammar), max(grammar.labels)
+    labels = (f"{last_label} {name}" for name in grammar.symbols[first:])
+    return replace(for_best_trees(grammar), labels=(*grammar.labels[:first], *labels))
+
+
 def for_counting(grammar: Grammar) -> Grammar:
     """A grammar in which each gap has as many unary chains to its child as it has empty trees."""
     if grammar.empty is None:
@@ -145,10 +168,10 @@ def for_counting(grammar: Grammar) -> Grammar:
     ladders: dict[int, list[int]] = {}
     children = zip(empty_children(gaps).tolist(), _other_children(gaps).tolist(), strict=True)
     for gap, (empty, child) in enumerate(children, first_gap(grammar)):
-        if counts[empty] == math.inf:
+        if counts.get(empty) == math.inf:
             links += [(gap, gap), (gap, child)]
             continue
-        count, rungs = int(counts[empty]), ladders.setdefault(child, [child])
+        count, rungs = int(counts.get(empty, 0)), ladders.setdefault(child, [child])
         while len(rungs) < count.bit_length():
             rung, detour, size = size, size + 1, size + 2
             links += [(rung, rungs[-1]), (rung, detour), (detour, rungs[-1])]
@@ -162,18 +185,16 @@ def for_counting(grammar: Grammar) -> Grammar:
     return _with_helpers(bare, added, np.array(links, np.int32))
 
 
-def stated_counts(grammar: Grammar, unary_counts: Floats, best: bool = False) -> Floats:
-    """[rule]: what counts of the unary rules are in stated ones: binary, unary, then empty.
-
-    That is also the gradient of the stated weights, given that of the unary ones. `best` is for
-    the weights of `for_best_trees`.
-    """
-    empty, nullable = grammar.empty, Nullable(grammar)
-    assert empty is not None
-    own, into, out_of = np.split(unary_counts, [empty.stated_unaries, _out_of_gaps(grammar).start])
-    binary = sums_by(_rules_into_gaps(grammar), into, len(grammar.binary))
-    counts = np.concatenate([binary, own, np.zeros(len(empty.parents))], dtype=np.float64)
-    uses = sums_by(empty_children(empty.gaps), out_of, len(grammar.symbols))
-    for place, count in nullable.rule_counts(uses, None if best else empty.totals):
+def stated_counts(grammar: Grammar, binary: Floats, unary: Floats) -> tuple[Floats, Floats]:
+    """From the counts [..., rule] of a grammar's rules to those of its binary and `short_rules`."""
+    if (empty := grammar.empty) is None:
+        return binary, unary
+    assert empty.totals is not None
+    own, into, out_of = np.split(unary.T, [empty.stated_unaries, _out_of_gaps(grammar).start])
+    counts = np.concatenate([binary.T, own, np.zeros((len(empty.parents), *own.shape[1:]))])
+    np.add.at(counts, rules_into_gaps(grammar), into)
+    uses = np.zeros((len(grammar.symbols), *own.shape[1:]))
+    np.add.at(uses, empty_children(empty.gaps), out_of)
+    for place, count in Nullable(grammar).rule_counts(uses, empty.totals):
         counts[place] += count
-    return counts
+    return counts[: len(grammar.binary)].T, counts[len(grammar.binary) :].T

@@ -48,19 +48,17 @@ class EmptyTrees:
         """The derivation with such a tree in each gap."""
         return self._filled(nodes, self._nodes(self._wanted(nodes), random))
 
-    def ranked(
-        self, derivations: Sequence[Integers], scores: Sequence[float]
-    ) -> Iterator[tuple[Integers, float]]:
+    def ranked(self, scored: Iterable[tuple[Integers, float]]) -> Iterator[tuple[Integers, float]]:
         """Every way to fill the gaps of some derivations, best first, with its score.
 
-        `scores` are those with the best empty trees. So a choice of rule only ever loses against
-        them, and a best-first search that expands the leftmost symbol is exact. Of equal trees
-        the smaller comes first, since a cycle may cost nothing.
+        They come scored with the best empty trees. So a choice of rule only ever loses, and a
+        best-first search that expands the leftmost symbol is exact. Of equal trees the smaller
+        comes first, since a cycle may cost nothing.
         """
-        best, ages = self._nullable.best, count(0, -1)
+        best, ages, derivations = self._nullable.best, count(0, -1), list(scored)
         agenda: list[tuple[float, int, int, int, _Stack, _Choices]] = [
             (-score, 0, row, next(ages), _pushed(self._wanted(nodes), None), None)
-            for row, (nodes, score) in enumerate(zip(derivations, scores, strict=True))
+            for row, (nodes, score) in enumerate(derivations)
         ]
         heapq.heapify(agenda)
         while agenda:
@@ -70,7 +68,7 @@ class EmptyTrees:
                 while choices is not None:
                     rule, choices = choices
                     chosen.append(_node(rule))
-                yield self._filled(derivations[row], reversed(chosen)), -cost
+                yield self._filled(derivations[row][0], reversed(chosen)), -cost
                 continue
             symbol, rest = waiting
             for rule in self._nullable.rules[symbol]:

@@ -12,10 +12,10 @@ ARROW = r"(?:-{1,3}>|={1,2}>|[–—]>|[→⟶⇒]|::?=)"
 
 _COMMENT = re.compile(r"#|//|%|/\*|\(\*")
 _RULE_FOR_MARK = re.compile(
-    rf"""(\#|%) (?:[|^_]\S*)? \s++                         # The tag, perhaps annotated,
-    (?: {ARROW} \s*+ | (?=.*\d) )                          # with an arrow or a weight,
-    ['"]? (?: \1 | £ | [<_]?(?i:unk|rare)\S* ) ['"]?       # over the only words that it has.
-    (?: \s++ \W*+ \d\S* )?""",
+    rf"""(\#|%) (?:[|^_]\S*)?                              # The tag, perhaps annotated,
+    (?: \s*+ {ARROW} \s*+ | \s++ (?=.*\d) )                # with an arrow or a weight,
+    ['"\[_<]*+ (?: \1 | £ | (?i:unk|rare)\S*+ ) ['"\]]?    # over the only words that it has.
+    (?: \s++ \W*+ \d\S*+ )?""",
     re.VERBOSE,
 )
 """The Penn Treebank has a tag `#`, so a line such as `# -> '#' [1.0]` is no comment."""

@@ -18,7 +18,7 @@ LEADING = _in_any_case(
 
 _UNMISTAKABLE = LEADING | _in_any_case(
     "etc approx dept govt ibid Dr Jr Sr Esq Inc Corp Co Cos Ltd Bros Assn Univ St Ave Blvd Rd Feb "
-    "Apr Aug Sep Sept Oct Nov Dec Ariz Calif Colo Conn Fla Mich Minn Okla Tenn Tex"
+    "Apr Aug Sep Sept Oct Nov Dec Ariz Calif Colo Conn Fla Mich Minn Okla Tenn Tex Pty Mfg Intl"
 ) - {"CO", "ST", "DR", "SR"}
 
 # These are also words, names or units, so a full stop that ends a sentence is not theirs.

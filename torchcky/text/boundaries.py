@@ -32,11 +32,17 @@ _OPENERS = (
     "A An The This That These Those There Here It He She We You They His Her Its My Our Your Their "
     "But And So Then If When What Why How However Please Thanks"
 )
-_OPENER = rf"\s+(?:(?:{'|'.join(_OPENERS.split())})(?:[\s,]|['’]\p{{Ll}})|I[\s'’])"
+_OPENER = rf"[\"“]?(?:(?:{'|'.join(_OPENERS.split())})(?:[\s,]|['’]\p{{Ll}})|I[\s'’])"
 _OTHER_END = regex.compile(
-    rf"(?:[.!?]|{EMOJI})(?={_OPENER})|[.!?](?={NOTE_MARK})|{FACE}(?=\s+\p{{Lu}})"
-    r"|(?![.!?])\p{Sentence_Terminal}|…(?=\s+\p{Lu}(?![\s'’]))"
-    r"|(?P<rule>(?<!\S)(?:[-=_~*]{4,}|\*\*\*)(?!\S))"
+    rf"""(?:[.!?]|{EMOJI}) (?=\s+{_OPENER})
+    | [.!?] (?={NOTE_MARK})
+    | \. (?<=(?:[)\]]|\d\s\p{{Ll}}{{1,3}})\.) (?=\s+\p{{Lu}})  # after "(B)" or "10 min"
+    | {FACE} (?=\s+\p{{Lu}})
+    | … (?=\s+\p{{Lu}}(?![\s'’]))
+    | (?![.!?]) \p{{Sentence_Terminal}}
+    | (?P<rule> (?<!\S) (?:[-=_~*]{{4,}}|\*\*\*) (?!\S))
+    """,
+    regex.VERBOSE,
 )
 _NO_SENTENCE = regex.compile(
     r"[\W_]*[.…]|\W*(?:\d{1,3}(?:\.\d{1,3})*|[A-Za-z]|[ivx]{2,4}|[IVX]{2,4})\."

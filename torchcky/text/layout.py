@@ -54,11 +54,20 @@ class Layout:
 
     def _is_item(self, line: str) -> bool:
         if not (marker := _NUMBER.match(line)):
-            return _BULLET.match(line) is not None
+            return _BULLET.match(line) is not None and not self._is_wrapped_dash(line)
         # Wrapping can also bring a number or an initial to the front, as in "Jan.\n5. They".
         if self._in_list or not self._previous or self._previous.endswith(":"):
             return True
         return marker["number"] in ("1", "a", "i") and not self._dangles()
+
+    def _is_wrapped_dash(self, line: str) -> bool:
+        in_prose = self._wrapped and not self._in_list and self._previous[-1:].isalnum()
+        return line[0] in "-+" and in_prose and self._was_full(line)
+
+    def _was_full(self, line: str) -> bool:
+        """Whether the previous line had hardly room for the first word of this one."""
+        needed = len(self._previous) + 1 + len(line.split(None, 1)[0])
+        return needed > _FULL_SHARE * max(self._widths, default=0)
 
     def _stops(self) -> bool:
         """Whether the previous line ends in a stop, which the sentence splitter can judge."""
@@ -81,7 +90,7 @@ class Layout:
             return in_lower_case and self._dangles()
         if in_lower_case or self._dangles() or self._stops():
             return True
-        was_full = len(previous) + 1 + len(line.split(None, 1)[0]) > _FULL_SHARE * width
+        was_full = self._was_full(line)
         if self._wrapped or _STOP.search(previous):
             return was_full
         # This may be a heading, or one of a list of lines without full stops.

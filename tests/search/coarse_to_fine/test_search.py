@@ -12,8 +12,8 @@ from torchcky.backends.protocol import Resources
 from torchcky.errors import InputError
 from torchcky.formats.berkeley.reading import read_dump
 from torchcky.grammar.latent.hierarchy import latent_hierarchy, markovised_hierarchy
-from torchcky.search.coarse_to_fine.cpu import backend
-from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
+from torchcky.search.coarse_to_fine.cpu import limits
+from torchcky.search.coarse_to_fine.cpu.backend import CpuForests
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.coarse_to_fine.tokens import Scorer
@@ -65,7 +65,8 @@ def seeded_rules(model, sentence, threshold):
     hierarchy = latent_hierarchy(model, ())
     scorer = Scorer(hierarchy, scaled=True)
     words, _ = scorer.score(scorer.encode(requests_of([sentence])), 0, 0)
-    forest = NumbaBlocks(hierarchy, Resources()).seed(words, threshold)
+    room = limits.Limits(hierarchy, Resources(), pruned=threshold > 0)
+    (forest,) = CpuForests(hierarchy, room, threads=1, scaled=True).seed(words, None, threshold)
     parents = forest.items.repeat(np.diff(forest.offsets))
     return {
         ("binary", rule, first, int(forest.items["first"][right]), first + width)
@@ -95,7 +96,7 @@ def test_the_first_forest_holds_the_rules_with_a_high_posterior():
 def test_a_forest_that_outgrows_its_room_is_pruned_harder(monkeypatch):
     model, (sentence,) = random_latent(2, most_substates=1), random_sentences(2, [12])
     roomy = seeded_rules(model, sentence, 1e-9)
-    monkeypatch.setattr(backend, "EDGES_PER_WORD", 20)
+    monkeypatch.setattr(limits, "EDGES_PER_WORD", 20)
     cramped = seeded_rules(model, sentence, 1e-9)
     assert 11 <= len(cramped) <= 20 * 12 < len(roomy)
     assert cramped < roomy

@@ -1,11 +1,24 @@
 """From the edges of a forest to the nodes of derivations."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 
-from torchcky.grammar.arrays import Booleans, Integers, expand_runs, offsets_of
+from torchcky.grammar.arrays import Booleans, Floats, Integers, expand_runs, offsets_of, sums_by
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.search.coarse_to_fine.cpu.forests import prune
 from torchcky.search.coarse_to_fine.forest import SAME, WORD, Forest
+
+
+class ForestNodes(NamedTuple):
+    """[node]: all that the edges of a forest make, helpers included."""
+
+    edges: Integers
+    sentences: Integers
+    firsts: Integers
+    lasts: Integers
+    symbols: Integers
 
 
 class NodeTable:
@@ -35,6 +48,20 @@ class NodeTable:
         """The nodes of trees whose runs lie between `bounds` [tree + 1], and the nodes' bounds."""
         return self.nodes(runs), offsets_of(self._sizes[runs])[bounds]
 
+    def all_nodes(self, forest: Forest) -> ForestNodes:
+        runs = self.runs(forest)
+        edges, places = expand_runs(self._starts[runs], self._sizes[runs])
+        items = np.arange(len(forest.items)).repeat(np.diff(forest.offsets))[edges]
+        sentences = np.arange(len(forest.roots) - 1).repeat(np.diff(forest.roots))[items]
+        firsts, widths = forest.items["first"][items], forest.items["width"][items]
+        return ForestNodes(edges, sentences, firsts, firsts + widths - 1, self._nodes[places, 0])
+
+    def gains(self, forest: Forest, of_nodes: Floats) -> Floats:
+        """[edge]: the sum over its nodes of `of_nodes` [sentence, first, last, symbol]."""
+        nodes = self.all_nodes(forest)
+        gains = of_nodes[nodes.sentences, nodes.firsts, nodes.lasts, nodes.symbols]
+        return sums_by(nodes.edges, gains, len(forest.edges))
+
     def trees(self, forest: Forest, chosen: Booleans) -> list[Integers]:
         """Each sentence's nodes, if each item takes the first of its `chosen` [edge]."""
         counts = offsets_of(chosen.view(np.uint8))
@@ -43,4 +70,5 @@ class NodeTable:
         items, sentences = trees.items, expand_runs(trees.roots[:-1], np.diff(trees.roots))[0]
         preorder = np.lexsort((-items["layer"], -items["width"], items["first"], sentences))
         runs = self.runs(trees)[preorder]
-        return np.split(self.nodes(runs), offsets_of(self._sizes[runs])[trees.roots[1:-1]])
+        nodes, bounds = self.end_to_end(runs, trees.roots)
+        return [nodes[begin:end] for begin, end in pairwise(bounds.tolist())]

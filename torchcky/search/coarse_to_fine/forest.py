@@ -1,8 +1,11 @@
 """A forest: the base rules, anchored to spans, that have survived so far."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchcky.grammar.arrays import Floats, Integers
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.jit.records import Records, record_type
 
 ITEM = record_type("first width symbol layer")
@@ -31,8 +34,13 @@ class Words(NamedTuple):
 
     offsets: Integers
     """[sentence + 1], int64: each sentence's run of tokens."""
+    rows: Integers
+    """[token], int64: equal tokens share a row."""
     scores: Floats
-    """[token, column], float32: probabilities under the tags' substates; see `Level.columns`."""
+    """[row, column], float32: probabilities under the tags' substates; see `Level.columns`."""
+
+    def of_sentences(self, first: int, end: int) -> "Words":
+        return self._replace(offsets=self.offsets[first : end + 1])
 
 
 class Forest(NamedTuple):
@@ -48,3 +56,23 @@ class Forest(NamedTuple):
     offsets: Integers
     """[item + 1]: each item's run of edges."""
     edges: Records
+
+
+def join_forests(forests: Sequence[Forest]) -> Forest:
+    if len(forests) == 1:
+        return forests[0]
+    edges = np.concatenate([forest.edges for forest in forests])
+    firsts = offsets_of(np.array([len(forest.items) for forest in forests[:-1]]))
+    shifts = firsts.astype(np.int32).repeat([len(forest.edges) for forest in forests])
+    for side in (edges["left"], edges["right"]):
+        side += shifts * (side != NO_ITEM)
+    return Forest(
+        _joined_offsets([forest.roots for forest in forests]),
+        np.concatenate([forest.items for forest in forests]),
+        _joined_offsets([forest.offsets for forest in forests]),
+        edges,
+    )
+
+
+def _joined_offsets(parts: list[Integers]) -> Integers:
+    return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts])).astype(np.int32)

@@ -1,5 +1,7 @@
 """One try at a batch: the passes from the unsplit level down to a tree."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +9,10 @@ import numpy as np
 from torchcky.backends.protocol import NO_NODES, Derivation
 from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
-from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
+from torchcky.search.coarse_to_fine.cpu.backend import CpuForests
 from torchcky.search.coarse_to_fine.cpu.forests import best_sums, prune
 from torchcky.search.coarse_to_fine.derivations import NodeTable
-from torchcky.search.coarse_to_fine.forest import Forest
+from torchcky.search.coarse_to_fine.forest import Forest, Words, join_forests
 from torchcky.search.coarse_to_fine.ranking import Ranking
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens
@@ -33,19 +35,35 @@ class Result(NamedTuple):
     """How many levels, from the first, found some tree."""
 
 
+@dataclass
 class _Survivors:
-    """A forest on its way through the levels."""
+    """The forest of some consecutive sentences, on its way through the levels."""
 
-    def __init__(self, seeded: Forest) -> None:
-        self.levels_parsed = (np.diff(seeded.roots) > 0).astype(np.int64)
-        self.items_kept = np.zeros_like(self.levels_parsed)
-        self.forest = seeded
+    forest: Forest
+    levels_parsed: Integers
+    """[sentence]"""
+    items_kept: Integers
+    """[sentence]: over all levels so far."""
+    gains: Floats | None
+    """[edge]"""
 
-    def prune(self, keep: Booleans) -> Integers:
+    def prune(self, level: int, totals: Floats, keep: Booleans) -> Integers:
         """Returns the old number of each edge that is left."""
         self.forest, sources = prune(self.forest, keep)
+        self.levels_parsed[totals > -np.inf] = level + 1
         self.items_kept += np.diff(self.forest.roots)
+        self.gains = None if self.gains is None else self.gains[sources]
         return sources
+
+
+def _joined(parts: list[_Survivors]) -> _Survivors:
+    gains = [part.gains for part in parts if part.gains is not None]
+    return _Survivors(
+        join_forests([part.forest for part in parts]),
+        np.concatenate([part.levels_parsed for part in parts]),
+        np.concatenate([part.items_kept for part in parts]),
+        np.concatenate(gains) if gains else None,
+    )
 
 
 class Passes:
@@ -54,50 +72,78 @@ class Passes:
     def __init__(
         self,
         hierarchy: Hierarchy,
-        backend: NumbaBlocks,
+        scorer: Scorer,
+        backend: CpuForests,
         schedule: Schedule,
         max_rule: bool,
         wanted: int,
     ) -> None:
-        self.scorer = Scorer(hierarchy, schedule.scaling)
-        self._backend, self._schedule, self._max_rule = backend, schedule, max_rule
-        self._table, self._labels = NodeTable(hierarchy), hierarchy.labels
+        self._scorer, self._backend, self._schedule = scorer, backend, schedule
+        self._table, self._labels, self._max_rule = NodeTable(hierarchy), hierarchy.labels, max_rule
         self._first_member = len(hierarchy.levels) - hierarchy.members
         self.finest = len(hierarchy.levels) - 1 if max_rule else self._first_member
         self.wanted = wanted if max_rule else 1
 
     def run(self, tokens: Tokens, attempt: Attempt) -> list[Result]:
-        schedule = self._schedule
-        words, _ = self.scorer.score(tokens, 0, attempt.smoothing)
-        survivors = _Survivors(
-            self._backend.seed(words, schedule.seed_threshold * attempt.looseness)
-        )
-        survivors.prune(np.ones(len(survivors.forest.edges), bool))
-        deciding = min(attempt.last_level, self._first_member)
-        for level in range(1, deciding):
-            self._prune_by(survivors, tokens, attempt, level, schedule.coarse_threshold)
+        deciding, results = min(attempt.last_level, self._first_member), []
         decode = self._by_max_rule if self._max_rule else self._by_viterbi
-        found = decode(survivors, tokens, attempt, deciding)
-        counts = zip(survivors.items_kept.tolist(), survivors.levels_parsed.tolist(), strict=True)
-        return [
-            Result([Derivation(*tree, kept) for tree in trees or [(NO_NODES, -np.inf)]], levels)
-            for trees, (kept, levels) in zip(found, counts, strict=True)
-        ]
+        for some, survivors in self._coarse_passes(tokens, attempt, deciding):
+            found = decode(survivors, some, attempt, deciding)
+            counts = survivors.items_kept.tolist(), survivors.levels_parsed.tolist()
+            results += [
+                Result([Derivation(*tree, kept) for tree in trees or [(NO_NODES, -np.inf)]], levels)
+                for trees, kept, levels in zip(found, *counts, strict=True)
+            ]
+        return results
+
+    def _coarse_passes(
+        self, tokens: Tokens, attempt: Attempt, end: int
+    ) -> Iterator[tuple[Tokens, _Survivors]]:
+        """What the levels before `end` leave, for as many sentences at a time as have room.
+
+        The first forests are large, so narrow levels thin them while they are still in the cache.
+        """
+        narrow = [level for level in range(1, end) if self._backend.is_narrow(level)]
+        threshold = self._schedule.coarse_threshold * attempt.looseness
+        words = {level: self._words(tokens, level, attempt) for level in narrow}
+        parts: list[_Survivors] = []
+        first = done = 0
+        for part in self._seeds(tokens, attempt):
+            begin, done = done, done + len(part.items_kept)
+            for level in narrow:
+                self._prune_by(part, level, words[level].of_sentences(begin, done), threshold)
+            parts.append(part)
+            if done == len(tokens.lengths) or self._backend.is_full(each.forest for each in parts):
+                some, survivors = tokens.select(np.arange(first, done)), _joined(parts)
+                parts, first = [], done
+                for level in range(1 + len(narrow), end):
+                    self._prune_by(survivors, level, self._words(some, level, attempt), threshold)
+                yield some, survivors
+
+    def _seeds(self, tokens: Tokens, attempt: Attempt) -> Iterator[_Survivors]:
+        threshold, done = self._schedule.seed_threshold * attempt.looseness, 0
+        for forest in self._backend.seed(self._words(tokens, 0, attempt), tokens.gains, threshold):
+            items = np.diff(forest.roots).astype(np.int64)
+            gains = None if tokens.gains is None else self._table.gains(forest, tokens.gains[done:])
+            done += len(items)
+            yield _Survivors(forest, np.minimum(items, 1), items, gains)
+
+    def _words(self, tokens: Tokens, level: int, attempt: Attempt) -> Words:
+        return self._scorer.score(tokens, level, attempt.smoothing)[0]
 
     def _prune_by(
-        self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, level: int, threshold: float
+        self, survivors: _Survivors, level: int, words: Words, threshold: float
     ) -> tuple[Floats, Floats, Integers]:
-        """Prunes by a level. Returns log partitions, all posteriors and the edges that stay."""
-        threshold *= attempt.looseness
-        words, scales = self.scorer.score(tokens, level, attempt.smoothing)
-        totals, posteriors = self._backend.posteriors(survivors.forest, level, words, threshold)
-        survivors.levels_parsed[totals > -np.inf] = level + 1
-        return totals + scales, posteriors, survivors.prune(posteriors > threshold)
+        """Returns the logs of the forests' sums, all posteriors and the edges that stay."""
+        totals, posteriors = self._backend.posteriors(
+            survivors.forest, level, words, survivors.gains, threshold
+        )
+        return totals, posteriors, survivors.prune(level, totals, posteriors > threshold)
 
     def _by_viterbi(
         self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, level: int
     ) -> list[_Trees]:
-        words, scales = self.scorer.score(tokens, level, attempt.smoothing)
+        words, scales = self._scorer.score(tokens, level, attempt.smoothing)
         totals, chosen = self._backend.viterbi(survivors.forest, level, words)
         return self._single_trees(survivors.forest, chosen, totals + scales)
 
@@ -105,17 +151,14 @@ class Passes:
         self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, first_level: int
     ) -> list[_Trees]:
         """A tree scores the first member's log partition plus its rules' mean log posteriors."""
-        levels, threshold = (
-            range(first_level, attempt.last_level + 1),
-            self._schedule.member_threshold,
-        )
+        levels = range(first_level, attempt.last_level + 1)
+        threshold = self._schedule.member_threshold * attempt.looseness
         votes, partitions = np.zeros(len(survivors.forest.edges)), []
         for level in levels:
-            totals, posteriors, sources = self._prune_by(
-                survivors, tokens, attempt, level, threshold
-            )
+            words, scales = self._scorer.score(tokens, level, attempt.smoothing)
+            totals, posteriors, sources = self._prune_by(survivors, level, words, threshold)
             votes = votes[sources] + np.log(np.minimum(posteriors[sources], 1), dtype=np.float64)
-            partitions.append(totals)
+            partitions.append(totals + scales)
         sums, losses = best_sums(survivors.forest, votes / len(levels))
         scores = partitions[0] + sums
         if self.wanted == 1:

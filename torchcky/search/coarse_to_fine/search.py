@@ -1,9 +1,9 @@
 """Sentences in batches that fit the memory, and further tries for those that find no tree."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,16 +14,21 @@ from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.hierarchy import markovised_hierarchy
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.jit.threads import run_parallel
-from torchcky.search.coarse_to_fine.cpu.backend import NumbaBlocks
-from torchcky.search.coarse_to_fine.levels import Attempt, Passes, Result
+from torchcky.search.coarse_to_fine.cpu.backend import CpuForests
+from torchcky.search.coarse_to_fine.cpu.limits import Limits
+from torchcky.search.coarse_to_fine.levels import Attempt, Passes
 from torchcky.search.coarse_to_fine.schedule import Schedule
-from torchcky.search.coarse_to_fine.tokens import Tokens
+from torchcky.search.coarse_to_fine.tokens import Scorer
 from torchcky.search.request import Request
 from torchcky.search.results import Status
 from torchcky.search.settings import Settings
 
 _MOST_WORDS = 10_000
-_UNPRUNED_EDGE_BYTES = 48
+_BATCH_WORDS, _LEAST_BATCH_WORDS = 4096, 512
+"""The more sentences a batch has, the more of their edges share a rule."""
+_BATCHES_PER_THREAD = 4
+
+_Found = TypeVar("_Found")
 
 
 class Outcome(NamedTuple):
@@ -37,6 +42,9 @@ class Outcome(NamedTuple):
     """Under max-rule decoding, the rest of the k best that survive pruning."""
 
 
+_NOTHING = Outcome(Derivation(NO_NODES, -np.inf, 0))
+
+
 class CoarseToFine:
     def __init__(
         self,
@@ -46,24 +54,27 @@ class CoarseToFine:
         schedule: Schedule | None = None,
     ) -> None:
         self.schedule = schedule = schedule or Schedule()
-        self._memory = resources.max_memory
+        self._resources, self._wanted = resources, settings.kbest or 1
         if isinstance(model, LatentGrammar):
             hierarchy, self.max_rule = schedule.hierarchy_of(model), settings.decode != "viterbi"
         else:
             hierarchy, self.max_rule = markovised_hierarchy(model), settings.decode == "max-rule"
         self.hierarchy, self.labels = hierarchy, hierarchy.labels
-        self._backend = NumbaBlocks(hierarchy, resources, schedule.scaling)
-        self._passes = Passes(
-            hierarchy, self._backend, schedule, self.max_rule, settings.kbest or 1
-        )
-        self.scorer = self._passes.scorer
+        self.scorer = Scorer(hierarchy, schedule.scaling)
         self.tag_labels = self.scorer.tag_set.labels
+        self._limits = Limits(hierarchy, resources, pruned=schedule.seed_threshold > 0)
+
+    @cached_property
+    def _passes(self) -> Passes:
+        hierarchy, schedule = self.hierarchy, self.schedule
+        backend = CpuForests(hierarchy, self._limits, self._resources.threads, schedule.scaling)
+        return Passes(hierarchy, self.scorer, backend, schedule, self.max_rule, self._wanted)
 
     @cached_property
     def longest(self) -> int:
         """The most words that the memory budget allows."""
         lengths = range(2, _MOST_WORDS + 1)
-        return 1 + bisect_right(lengths, self._memory, key=lambda n: self._footprint(n, 1))
+        return 1 + bisect_right(lengths, self._resources.max_memory, key=self._limits.footprint)
 
     @cached_property
     def unsplit(self) -> Grammar:
@@ -71,30 +82,43 @@ class CoarseToFine:
         return self.hierarchy.unsplit_grammar()
 
     def outcomes(self, requests: Sequence[Request]) -> list[Outcome]:
-        tokens = self._passes.scorer.encode(requests)
-        outcomes = [Outcome(Derivation(NO_NODES, -np.inf, 0))] * len(requests)
-        trees, levels_parsed = np.zeros((2, len(requests)), np.int64)
-        for attempt, levels_needed, fallback in self._attempts():
-            is_finest = attempt.last_level == self._passes.finest
+        """Each thread looks up its own words, while the others are in kernels."""
+        lengths = np.array([len(request.tokens) for request in requests], np.int64)
+        outcomes, attempts = [_NOTHING] * len(requests), list(self._attempts())
+
+        def parse(rows: Integers) -> list[Outcome]:
+            return self._try_in_turn([requests[row] for row in rows.tolist()], attempts)
+
+        for rows, found in self._in_batches(lengths, parse):
+            for row, outcome in zip(rows.tolist(), found, strict=True):
+                outcomes[row] = outcome
+        return outcomes
+
+    def _try_in_turn(
+        self, requests: Sequence[Request], attempts: list[tuple[Attempt, int, str | None]]
+    ) -> list[Outcome]:
+        tokens, passes = self.scorer.encode(requests), self._passes
+        outcomes = [_NOTHING] * len(requests)
+        trees, levels_parsed = [0] * len(requests), [0] * len(requests)
+        rows: Sequence[int] = range(len(requests))
+        for attempt, levels_needed, fallback in attempts:
+            is_finest = attempt.last_level == passes.finest
             status: Status = "ok" if is_finest else "coarse"
             # A list of the k best that comes out short is worth looser pruning, but no more.
-            enough = self._passes.wanted if is_finest and not attempt.smoothing else 1
-            rows = (tokens.lengths > 0) & (trees < enough) & (levels_parsed >= levels_needed)
-            for row, ((best, *others), levels) in self._run(tokens, np.flatnonzero(rows), attempt):
-                earlier, levels_parsed[row] = outcomes[row].derivation, levels
-                best = best._replace(edges=best.edges + earlier.edges)
+            enough = passes.wanted if is_finest and not attempt.smoothing else 1
+            rows = [row for row in rows if trees[row] < enough]
+            tried = [row for row in rows if levels_parsed[row] >= levels_needed]
+            results = passes.run(tokens.select(np.array(tried)), attempt) if tried else []
+            for row, ((best, *others), levels) in zip(tried, results, strict=True):
+                levels_parsed[row] = levels
+                if earlier := outcomes[row].derivation.edges:
+                    best = best._replace(edges=best.edges + earlier)
                 if len(best.nodes):
                     note = None if trees[row] else fallback
                     outcomes[row], trees[row] = Outcome(best, status, note, others), 1 + len(others)
                 elif not trees[row]:
                     outcomes[row] = Outcome(best)
         return outcomes
-
-    def _footprint(self, length: int, sentences: int) -> int:
-        if self.schedule.seed_threshold:
-            return self._backend.footprint(length, sentences)
-        edges = self.hierarchy.most_edges(length) * sentences
-        return self._backend.footprint(length, 1) + _UNPRUNED_EDGE_BYTES * edges
 
     def _attempts(self) -> Iterator[tuple[Attempt, int, str | None]]:
         """Each try in turn, the levels that the one before must have parsed, and its name."""
@@ -109,27 +133,19 @@ class CoarseToFine:
             fallback = f"parsed by level {level} of the grammar, whose finest is {finest}"
             yield lenient._replace(last_level=level), level + 1, fallback
 
-    def _run(
-        self, tokens: Tokens, rows: Integers, attempt: Attempt
-    ) -> Iterator[tuple[int, Result]]:
-        backend = self._backend
-        words = min(backend.batch_words, -(-int(tokens.lengths[rows].sum()) // backend.threads))
-
-        def capacity(length: int) -> int:
-            count = max(1, words // length)
-            while count > 1 and self._footprint(length, count) * backend.threads > self._memory:
-                count //= 2
-            return count
-
-        def parse(batch: Integers) -> list[Result]:
-            return self._passes.run(tokens.select(batch), attempt)
-
+    def _in_batches(
+        self, lengths: Integers, work: Callable[[Integers], _Found]
+    ) -> Iterator[tuple[Integers, _Found]]:
+        """The rows of each batch of sentences that have words, and what `work` makes of them."""
+        threads, words, rows = self._resources.threads, _BATCH_WORDS, np.flatnonzero(lengths)
+        if threads > 1:
+            share = -(-int(lengths.sum()) // threads)
+            words = min(words, share, max(share // _BATCHES_PER_THREAD, _LEAST_BATCH_WORDS))
         # Long sentences share the memory among fewer threads.
         waves: dict[int, list[Integers]] = {}
-        for places in plan_batches(tokens.lengths[rows], capacity, shortest_share=0):
+        for places in plan_batches(lengths[rows], lambda length: words // length, shortest_share=0):
             batch = rows[places]
-            fitting = self._memory // self._footprint(int(tokens.lengths[batch[0]]), len(batch))
-            waves.setdefault(min(max(fitting, 1), backend.threads), []).append(batch)
-        for threads, batches in waves.items():
-            for batch, results in zip(batches, run_parallel(parse, batches, threads), strict=True):
-                yield from zip(batch.tolist(), results, strict=True)
+            fitting = self._limits.threads_for(int(lengths[batch[0]]))
+            waves.setdefault(min(fitting, threads), []).append(batch)
+        for fitting, batches in waves.items():
+            yield from zip(batches, run_parallel(work, batches, fitting), strict=True)

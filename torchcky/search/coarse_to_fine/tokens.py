@@ -29,13 +29,36 @@ class Tokens:
     """[vocabulary, token, 2]: see `Lexicon.encode`."""
     tags: Integers
     """[token]: see `TagSet.given_in`."""
+    gains: Floats | None = None
+    """[sentence, first, last, symbol]: natural logs that are added to each node."""
+    tag_scores: Floats | None = None
+    """[token, symbol]: natural logs for all of a tag's substates, in place of the lexicon's."""
 
     def select(self, rows: Integers) -> "Tokens":
+        """`rows` ascend."""
+        if len(rows) == len(self.lengths):
+            return self
         lengths = self.lengths[rows]
         _, places = expand_runs(self.offsets[rows], lengths)
+        words = slice(lengths.max(initial=0))
         return Tokens(
-            lengths, offsets_of(lengths), self.entries.take(places, axis=1), self.tags[places]
+            lengths,
+            offsets_of(lengths),
+            self.entries.take(places, axis=1),
+            self.tags[places],
+            None if self.gains is None else self.gains[rows, words, words],
+            None if self.tag_scores is None else self.tag_scores[places],
         )
+
+    @cached_property
+    def kinds(self) -> tuple[Integers, Integers]:
+        """One token [kind] of each that scores differently, and each token's kind [token]."""
+        kinds = self.tags
+        for entries in self.entries.transpose(0, 2, 1).reshape(-1, len(kinds)):
+            _, kinds = np.unique(kinds * (int(entries.max()) + 2) + entries, return_inverse=True)
+        examples = np.empty(kinds.max() + 1, np.int64)
+        examples[kinds] = np.arange(len(kinds))
+        return examples, kinds
 
 
 class _LevelLexicon:
@@ -55,6 +78,14 @@ class _LevelLexicon:
         self.symbols = state_symbols(np.diff(columns))
         """[column]"""
         self.tag_set = TagSet([labels[symbol] for symbol in self.symbols.tolist()])
+
+    def scores(self, entries: Integers, smoothing: float) -> tuple[Floats, Floats]:
+        """Those of `score_tokens`, and its scales."""
+        size = len(self.symbols)
+        scores, scales = np.empty((len(entries), size), np.float32), np.empty(len(entries))
+        floor = smoothing * self.unknown if smoothing else np.zeros(size)
+        score_tokens(entries, self.table, floor, np.empty(size), scores, scales)
+        return scores, scales
 
     @cached_property
     def unknown(self) -> Floats:
@@ -106,12 +137,15 @@ class Scorer:
     def score(self, tokens: Tokens, level: int, smoothing: float) -> tuple[Words, Floats]:
         """The words' scores, and the log [sentence] of what they were divided by."""
         vocabulary, lexicon = self._levels[level]
-        size, offsets = len(lexicon.symbols), tokens.offsets
-        scores, scales = np.empty((offsets[-1], size), np.float32), np.empty(offsets[-1])
-        entries = tokens.entries[vocabulary]
-        floor = smoothing * lexicon.unknown if smoothing else np.zeros(size)
-        score_tokens(entries, lexicon.table, floor, np.empty(size), scores, scales)
-        scales[lexicon.tag_set.impose(scores, tokens.tags, zero=0, one=1)] = 0
+        if tokens.tag_scores is None:
+            examples, rows = tokens.kinds
+            scores, scales = lexicon.scores(tokens.entries[vocabulary, examples], smoothing)
+            scales[lexicon.tag_set.impose(scores, tokens.tags[examples], zero=0, one=1)] = 0
+        else:
+            logs, rows = tokens.tag_scores[:, lexicon.symbols], np.arange(len(tokens.tags))
+            scales = logs.max(axis=1, initial=np.finfo(np.float32).min).astype(np.float64)
+            scores = np.exp(logs - scales[:, None]).astype(np.float32, order="C")
         if not self._scaled:
             scores, scales = (scores * np.exp(scales)[:, None]).astype(np.float32), 0 * scales
-        return Words(offsets, scores), np.add.reduceat(scales, offsets[:-1])
+        offsets = tokens.offsets
+        return Words(offsets, rows, scores), np.add.reduceat(scales[rows], offsets[:-1])

@@ -1,81 +1,164 @@
-"""Seeding and weighing forests on the CPU."""
+"""Making and weighing forests on the CPU. A sentence's result never depends on its batch."""
 
-import sys
-from functools import partial
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.backends.protocol import Resources
-from torchcky.grammar.arrays import Booleans, Floats
+from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.jit.threads import run_parallel
-from torchcky.search.coarse_to_fine.cpu.chart import chart_bytes, chart_rules, make_chart
+from torchcky.search.coarse_to_fine.cpu.chart import make_chart
 from torchcky.search.coarse_to_fine.cpu.forests import cut_to_size, empty_forest
-from torchcky.search.coarse_to_fine.cpu.inside import make_scores
+from torchcky.search.coarse_to_fine.cpu.groups import Group, Scores, make_group, make_scores
+from torchcky.search.coarse_to_fine.cpu.inside import fill_inside
+from torchcky.search.coarse_to_fine.cpu.limits import Limits
+from torchcky.search.coarse_to_fine.cpu.narrow import (
+    NARROW,
+    NarrowBlocks,
+    find_narrow_posteriors,
+    make_narrow_blocks,
+    make_narrow_scores,
+)
 from torchcky.search.coarse_to_fine.cpu.outside import find_posteriors
-from torchcky.search.coarse_to_fine.cpu.seeding import SIZES, seed_forest
-from torchcky.search.coarse_to_fine.cpu.tiles import make_tiles
-from torchcky.search.coarse_to_fine.cpu.viterbi import find_best
-from torchcky.search.coarse_to_fine.forest import EDGES_PER_WORD, ITEMS_PER_WORD, Forest, Words
+from torchcky.search.coarse_to_fine.cpu.seeding import ROOM, make_findings, seed_forest
+from torchcky.search.coarse_to_fine.cpu.stages import Stages, make_stages
+from torchcky.search.coarse_to_fine.cpu.tiles import Tiles, make_tiles
+from torchcky.search.coarse_to_fine.cpu.viterbi import trace_best
+from torchcky.search.coarse_to_fine.forest import Forest, Words
 
-# With `ITEMS_PER_WORD`, the room of a forest: so many may have the most substates.
-_LARGEST_ITEMS_PER_WORD = 512
-# An edge or an item is held in a few forests at once, beside its scores.
-_BYTES_EACH = 48
-# Up to this many bytes, places in the chart fit an edge's 32-bit columns.
-_LARGEST_CHART = 16 << 30
+_SUBSTATES_PER_EDGE = 4
+_LARGEST_SEED_GAIN = 15
+
+_NO_GAINS = np.empty(0, np.float32)
 
 
-class NumbaBlocks:
-    batch_words = 512
+class _Part(NamedTuple):
+    """Some sentences of a batch, after the inside pass."""
 
-    def __init__(self, hierarchy: Hierarchy, resources: Resources, scaled: bool = True) -> None:
-        self.threads = resources.threads
-        self._scaled, self._most_edges = scaled, hierarchy.most_edges
-        self._rules = chart_rules(hierarchy)
-        self._tiles = run_parallel(
-            partial(make_tiles, hierarchy.rules), hierarchy.levels, self.threads
-        )
-        self._substates = np.max([tiles.sizes for tiles in self._tiles], axis=0)
-        self._largest, self._most_substates = int(self._substates.max()), resources.max_memory // 32
+    roots: Integers
+    stages: Stages
+    scores: Scores
+    group: Group
 
-    def _room(self, length: int, pruned: bool = True) -> tuple[int, int, int]:
-        """The most items, edges and substates of items that a sentence's forest may have."""
-        if pruned:
-            substates = min(length * _LARGEST_ITEMS_PER_WORD * self._largest, self._most_substates)
-            return length * ITEMS_PER_WORD, length * EDGES_PER_WORD, substates
-        items = length * (length + 1) * len(self._substates)
-        return items, self._most_edges(length), items * self._largest
 
-    def footprint(self, length: int, sentences: int) -> int:
-        items, edges, substates = self._room(length)
-        forests = sentences * (items + edges) * _BYTES_EACH
-        chart = chart_bytes(self._rules, length)
-        if chart > _LARGEST_CHART:
-            return sys.maxsize
-        return int(max(chart, 8 * substates) + forests)
+class CpuForests:
+    """Scores are scaled span by span or item by item, so that no length of sentence underflows.
 
-    def seed(self, words: Words, threshold: float) -> Forest:
-        lengths = np.diff(words.offsets).tolist()
-        rooms = np.array([self._room(length, threshold > 0) for length in lengths], SIZES)
-        forest = empty_forest(len(lengths), rooms["items"].sum() + 1, rooms["edges"].sum() + 1)
-        rules, chart = self._rules, make_chart(self._rules, max(lengths))
-        threshold, (used,) = float(threshold), np.zeros(1, SIZES)
-        seed_forest(
-            rules, chart, words, threshold, self._scaled, self._substates, rooms, forest, used
-        )
-        return cut_to_size(forest, used["items"], used["edges"])
+    `scaled=False` switches that off, to show what it prevents. `gains` are natural logs.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, limits: Limits, threads: int, scaled: bool) -> None:
+        self._hierarchy, self._limits, self._scaled = hierarchy, limits, scaled
+        self._tiles: dict[int, Tiles] = {}
+        self._blocks: dict[int, NarrowBlocks] = {}
+        run_parallel(self._prepare, range(len(hierarchy.levels) - 1, 0, -1), threads)
+
+    def is_narrow(self, level: int) -> bool:
+        """Whether sentences gain nothing there from being weighed together."""
+        return bool(self._hierarchy.levels[level].substates.max() <= NARROW)
+
+    def is_full(self, forests: Iterable[Forest]) -> bool:
+        """Whether there is no room to weigh more together with these."""
+        return sum(len(forest.edges) for forest in forests) >= self._limits.edges_at_once
+
+    def seed(self, words: Words, gains: Floats | None, threshold: float) -> Iterator[Forest]:
+        """The first forests, of a few sentences at a time; see `seed_forest`."""
+        limits, lengths = self._limits, np.diff(words.offsets).tolist()
+        by_length = {length: limits.room(length) for length in set(lengths)}
+        rooms = np.array([by_length[length] for length in lengths], ROOM)
+        items, edges, _ = by_length[max(lengths)]
+        chart, found = make_chart(limits.rules, max(lengths)), make_findings(items, edges)
+        factors = _factors(np.empty((len(lengths), 0, 0, 0)) if gains is None else gains)
+        done = 0
+        while done < len(lengths):
+            forest = empty_forest(
+                len(lengths) - done, items + limits.edges_at_once, edges + limits.edges_at_once
+            )
+            count = seed_forest(
+                rules=limits.rules, chart=chart, words=words.of_sentences(done, len(lengths)),
+                gains=factors[done:], threshold=float(threshold), scaled=self._scaled,
+                substates=limits.substates, rooms=rooms[done:], found=found,
+                enough=limits.edges_at_once, forest=forest,
+            )  # fmt: skip
+            done += count
+            yield cut_to_size(forest._replace(roots=forest.roots[: count + 1]))
 
     def posteriors(
-        self, forest: Forest, level: int, words: Words, threshold: float
+        self, forest: Forest, level: int, words: Words, gains: Floats | None, threshold: float
     ) -> tuple[Floats, Floats]:
-        tiles, totals = self._tiles[level], np.empty(len(forest.roots) - 1)
-        scores, found = make_scores(tiles, forest), np.zeros(len(forest.edges), np.float32)
-        find_posteriors(tiles, forest, words, scores, self._scaled, float(threshold), totals, found)
+        """The log of the summed weight of each forest [sentence], and posteriors [edge].
+
+        A posterior is summed over substates. On the way down, an item whose posterior is not over
+        `threshold` passes nothing on: its edges get 0, as do those of a sentence that scores -inf.
+        """
+        totals, found = np.empty(len(forest.roots) - 1), np.zeros(len(forest.edges), np.float32)
+        if gains is None and self.is_narrow(level):
+            blocks, scores = self._blocks_of(level), make_narrow_scores(forest)
+            find_narrow_posteriors(
+                blocks, forest, words, scores, self._scaled, float(threshold), totals, found
+            )
+            return totals, found
+        tiles = self._tiles_of(level)
+        for part in self._inside(forest, tiles, words, gains, False, totals):
+            find_posteriors(tiles, part.stages, part.scores, part.group, float(threshold), found)
         return totals, found
 
     def viterbi(self, forest: Forest, level: int, words: Words) -> tuple[Floats, Booleans]:
-        tiles, totals = self._tiles[level], np.empty(len(forest.roots) - 1)
-        scores, chosen = make_scores(tiles, forest), np.zeros(len(forest.edges), bool)
-        find_best(tiles, forest, words, scores, self._scaled, totals, chosen)
+        """The log weight of the best derivation in substates [sentence], and its edges [edge]."""
+        tiles, totals = self._tiles_of(level), np.empty(len(forest.roots) - 1)
+        chosen = np.zeros(len(forest.edges), bool)
+        for part in self._inside(forest, tiles, words, None, True, totals):
+            substates = np.full(len(forest.items) + 1, -1, np.int64)
+            roots = part.roots[:-1][np.diff(part.roots) > 0] + 1
+            substates[roots[part.scores.inside[part.scores.vectors["place"][roots]] > 0]] = 0
+            trace_best(tiles, part.stages, part.scores, substates, np.zeros(len(substates)), chosen)
         return totals, chosen
+
+    def _inside(
+        self,
+        forest: Forest,
+        tiles: Tiles,
+        words: Words,
+        gains: Floats | None,
+        best: bool,
+        totals: Floats,
+    ) -> Iterator[_Part]:
+        """Sets `totals` [sentence], for as many sentences at a time as have room."""
+        ends = offsets_of(tiles.sizes.take(forest.items["symbol"]))[forest.roots]
+        largest, longest = int(tiles.sizes.max()), int(np.diff(words.offsets).max())
+        edge_gains = _NO_GAINS if gains is None else gains.astype(np.float32, copy=False)
+        room, first = _SUBSTATES_PER_EDGE * self._limits.edges_at_once, 0
+        group = make_group(largest)
+        while first < len(totals):
+            end = max(first + 1, int(ends.searchsorted(ends[first] + room, "right")) - 1)
+            some = forest._replace(roots=forest.roots[first : end + 1])
+            stages = make_stages(some, edge_gains, len(self._hierarchy.rules), longest)
+            scores = make_scores(len(forest.items), int(ends[end] - ends[first]), largest)
+            fill_inside(
+                tiles=tiles, forest=some, words=words.of_sentences(first, end), stages=stages,
+                scores=scores, group=group, scaled=self._scaled, best=best,
+                totals=totals[first:end],
+            )  # fmt: skip
+            yield _Part(some.roots, stages, scores, group)
+            first = end
+
+    def _prepare(self, level: int) -> None:
+        (self._blocks_of if self.is_narrow(level) else self._tiles_of)(level)
+
+    def _tiles_of(self, level: int) -> Tiles:
+        if level not in self._tiles:
+            self._tiles[level] = make_tiles(self._hierarchy.rules, self._hierarchy.levels[level])
+        return self._tiles[level]
+
+    def _blocks_of(self, level: int) -> NarrowBlocks:
+        if level not in self._blocks:
+            rule_count = len(self._hierarchy.rules)
+            self._blocks[level] = make_narrow_blocks(rule_count, self._hierarchy.levels[level])
+        return self._blocks[level]
+
+
+def _factors(gains: Floats) -> Floats:
+    """The scores of a span share one scale in the chart, which bounds what its nodes may gain."""
+    factors = np.exp(gains.clip(-_LARGEST_SEED_GAIN, _LARGEST_SEED_GAIN), dtype=np.float32)
+    return np.ascontiguousarray(factors * (gains > -np.inf))

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
 from torchcky.grammar.latent.hierarchy import Hierarchy
-from torchcky.jit.records import Records, make_records
+from torchcky.jit.records import Records, make_records, record_type
 from torchcky.jit.vectors import aligned_empty
 
 SPANS = 8
@@ -56,6 +56,10 @@ class ChartRules(NamedTuple):
     operands: Records
     """[binary rule]: `left` and `right`, as offsets into `Chart.work`."""
     unary: RulesByParent
+    made_starts: Integers
+    """[unary rule + 1]"""
+    made: Integers
+    """The symbols of the nodes that each unary rule makes."""
 
 
 class Chart(NamedTuple):
@@ -65,8 +69,8 @@ class Chart(NamedTuple):
     """[width]: the spans before this width, padding included."""
     strides: Integers
     """[width]"""
-    exponents: Integers
-    """[span]: all scores of a span share a power of two."""
+    exponents: Floats
+    """[span]: all scores of a span share a power of two. Whole numbers, as floats for vectors."""
     lower: Floats
     """Inside scores before unary rules."""
     upper: Floats
@@ -74,7 +78,7 @@ class Chart(NamedTuple):
     mass: Floats
     """Posteriors of `upper`."""
     numbers: Integers
-    """[place, layer]: the forest's item."""
+    """[slot]: the forest's item; see `seeding`."""
     pairs: Floats
     """[span // 8, pair, 8]: the sums over splits, kept for the way down."""
     factors: Floats
@@ -84,8 +88,12 @@ class Chart(NamedTuple):
     """[right, 4, 8]"""
     lower_mass: Floats
     """[symbol, 8]"""
-    hits: Integers
-    """[binary rule]"""
+    gains: Floats
+    """[symbol, 8]: the factor on a node over each of the spans in hand."""
+    unary_weights: Floats
+    """[unary rule, 8]: with the gains of its nodes."""
+    split_rows: Records
+    """[split]: `row_of` for the `left` children and for the `right` ones."""
 
 
 def _by_parent(
@@ -120,6 +128,8 @@ def chart_rules(hierarchy: Hierarchy) -> ChartRules:
     split = 1 + len(keys) + 2 * count * phrasal[left]
     one, other = split + left, split + count + right
     one[paired], other[paired] = 1 + pairs, 0
+    unary = _by_parent(hierarchy, weights, unaries, ~phrasal[rules[unaries, 1]])
+    made = [(rules[rule, 0], *hierarchy.paths[rule]) for rule in unary.numbers.tolist()]
     return ChartRules(
         hierarchy.start,
         level.columns,
@@ -132,7 +142,9 @@ def chart_rules(hierarchy: Hierarchy) -> ChartRules:
         (pair_rights * SPLITS * SPANS).astype(np.int32),
         binary,
         make_records(left=one * SPANS, right=other * SPANS),
-        _by_parent(hierarchy, weights, unaries, ~phrasal[rules[unaries, 1]]),
+        unary,
+        offsets_of(np.array(list(map(len, made)), np.int64)),
+        np.array([symbol for symbols in made for symbol in symbols], np.int64),
     )
 
 
@@ -148,18 +160,27 @@ def chart_bytes(rules: ChartRules, length: int) -> int:
 def make_chart(rules: ChartRules, length: int) -> Chart:
     """Room for one sentence of up to `length` words."""
     spans, symbols, pairs = _span_count(length), len(rules.order), len(rules.pair_rights)
-    return Chart(
-        np.empty(length + 2, np.int64),
-        np.empty(length + 2, np.int64),
-        np.zeros(spans, np.int32),
-        aligned_empty(spans * symbols, np.float32),
-        aligned_empty(spans * symbols, np.float32),
-        aligned_empty(spans * symbols, np.float32),
-        np.empty(2 * spans * symbols, np.int32),
-        aligned_empty(spans * pairs, np.float32),
-        aligned_empty((length + SPLITS) * SPANS, np.float32),
-        aligned_empty((1 + pairs + 4 * symbols) * SPANS, np.float32),
-        aligned_empty(len(rules.rights) * SPLITS * SPANS, np.float32),
-        aligned_empty(symbols * SPANS, np.float32),
-        np.empty(len(rules.operands) + 1, np.int64),
+
+    def table(size: int) -> Floats:
+        return aligned_empty(size, np.float32)
+
+    chart = Chart(
+        bases=np.empty(length + 2, np.int64),
+        strides=np.empty(length + 2, np.int64),
+        exponents=np.zeros(spans, np.float32),
+        lower=table(spans * symbols),
+        upper=table(spans * symbols),
+        mass=table(spans * symbols),
+        numbers=np.empty(2 * spans * symbols + SPANS, np.int32),
+        pairs=table(spans * pairs),
+        factors=table((length + SPLITS) * SPANS),
+        work=table((1 + pairs + 4 * symbols) * SPANS),
+        packed=table(len(rules.rights) * SPLITS * SPANS),
+        lower_mass=table(symbols * SPANS),
+        gains=table(symbols * SPANS),
+        unary_weights=table(len(rules.unary.weights) * SPANS),
+        split_rows=np.empty(length, record_type("left left_stride right right_stride", bits=64)),
     )
+    chart.numbers[-SPANS:], chart.gains[:] = 0, 1
+    chart.unary_weights[:] = rules.unary.weights.repeat(SPANS)
+    return chart

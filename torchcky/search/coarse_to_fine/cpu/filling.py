@@ -9,9 +9,15 @@ import numpy as np
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, step
 from torchcky.jit.records import record_at
-from torchcky.jit.vectors import loader, maximum, multiply_add, peek, poke, splatter, store
+from torchcky.jit.vectors import Vector, loader, maximum, multiply_add, peek, poke, splatter, store
 from torchcky.search.coarse_to_fine.cpu.chart import SPANS, SPLITS, Chart, ChartRules
-from torchcky.search.coarse_to_fine.cpu.scaling import DEAD, exponent_of, power_of_two
+from torchcky.search.coarse_to_fine.cpu.scaling import (
+    DEAD,
+    exponent_of,
+    power_of_two,
+    powers_of_two,
+)
+from torchcky.search.coarse_to_fine.forest import Words
 
 load, splat = loader(SPANS), splatter(SPANS)
 
@@ -23,20 +29,21 @@ def row_of(rules: ChartRules, chart: Chart, width: int, first: int) -> tuple[int
 
 
 @inline
-def _split_exponent(chart: Chart, width: int, first: int, split: int) -> int:
-    left = peek(chart.exponents, peek(chart.bases, split) + first)
-    return left + peek(chart.exponents, peek(chart.bases, width - split) + first + split)
+def _split_exponents(chart: Chart, width: int, first: int, split: int) -> Vector:
+    left = load(chart.exponents, peek(chart.bases, split) + first)
+    return left + load(chart.exponents, peek(chart.bases, width - split) + first + split)
 
 
 @step
 def prepare_splits(rules: ChartRules, chart: Chart, width: int, first: int) -> None:
-    """Sets `factors` from the spans' exponents, and copies the outermost splits to `work`."""
-    span, count = chart.bases[width] + first, len(rules.order)
+    """Sets `factors` and `split_rows`, and copies the outermost splits to `work`."""
+    own, count = load(chart.exponents, chart.bases[width] + first), len(rules.order)
     for split in range(1, width):
-        for lane in range(SPANS):
-            gap = _split_exponent(chart, width, first + lane, split)
-            gap -= peek(chart.exponents, span + lane)
-            poke(chart.factors, split * SPANS + lane, power_of_two(gap))
+        gaps = _split_exponents(chart, width, first, split) - own
+        store(chart.factors, split * SPANS, powers_of_two(gaps))
+        rows = record_at(chart.split_rows, split)
+        rows.left, rows.left_stride = row_of(rules, chart, split, first)
+        rows.right, rows.right_stride = row_of(rules, chart, width - split, first + split)
     target = (1 + len(rules.pair_rights)) * SPANS
     for split in (1, width - 1):
         factor = load(chart.factors, split * SPANS)
@@ -48,6 +55,20 @@ def prepare_splits(rules: ChartRules, chart: Chart, width: int, first: int) -> N
                 store(chart.work, target + symbol * SPANS, scores)
             factor = splat(chart.work, 1)
             target += count * SPANS
+
+
+@step
+def prepare_gains(rules: ChartRules, chart: Chart, gains: Floats, width: int, first: int) -> None:
+    """From a sentence's factors [first, last, symbol]."""
+    for lane in range(min(SPANS, len(gains) - width - first + 1)):
+        for symbol in range(len(rules.order)):
+            gain = gains[first + lane, first + lane + width - 1, symbol]
+            poke(chart.gains, symbol * SPANS + lane, gain)
+    for rule in range(len(rules.unary.weights)):
+        weights = splat(chart.gains, rules.unary.weights[rule])
+        for node in range(rules.made_starts[rule], rules.made_starts[rule + 1]):
+            weights *= load(chart.gains, rules.made[node] * SPANS)
+        store(chart.unary_weights, rule * SPANS, weights)
 
 
 @step
@@ -111,6 +132,10 @@ def _finish_spans(rules: ChartRules, chart: Chart, width: int, first: int, scale
     unary, lower, upper = rules.unary, chart.lower, chart.upper
     row, stride = row_of(rules, chart, width, first)
     count = len(rules.order) if width == 1 else rules.phrasal_count
+    for index in range(count):
+        symbol = peek(rules.order, index)
+        place = row + symbol * stride
+        store(lower, place, load(lower, place) * load(chart.gains, symbol * SPANS))
     largest = splat(upper, 0)
     for index in range(count):
         symbol = peek(rules.order, index)
@@ -118,7 +143,7 @@ def _finish_spans(rules: ChartRules, chart: Chart, width: int, first: int, scale
         end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.phrasal_ends, symbol)
         for rule in range(peek(unary.starts, symbol), end):
             child = load(lower, row + record_at(unary.children, rule).left * stride)
-            total = multiply_add(child, peek(unary.weights, rule), total)
+            total = multiply_add(child, load(chart.unary_weights, rule * SPANS), total)
         store(upper, row + symbol * stride, total)
         largest = maximum(total, largest)
     span = chart.bases[width] + first
@@ -142,9 +167,12 @@ def _finish_spans(rules: ChartRules, chart: Chart, width: int, first: int, scale
 
 
 @step
-def fill_chart(rules: ChartRules, chart: Chart, scores: Floats, scaled: bool) -> None:
-    """From the scores [word, column] of one sentence."""
-    length = len(scores)
+def fill_chart(
+    rules: ChartRules, chart: Chart, words: Words, sentence: int, gains: Floats, scaled: bool
+) -> None:
+    """`gains` [first, last, symbol] are the factors on the sentence's nodes, or else empty."""
+    rows = words.rows[words.offsets[sentence] : words.offsets[sentence + 1]]
+    length = len(rows)
     chart.bases[1] = 0
     for width in range(1, length + 1):
         chart.strides[width] = (length - width + SPANS) // SPANS * SPANS
@@ -153,15 +181,16 @@ def fill_chart(rules: ChartRules, chart: Chart, scores: Floats, scaled: bool) ->
     for symbol in range(len(rules.order)):
         column, is_tag = rules.columns[symbol], rules.columns[symbol + 1] > rules.columns[symbol]
         for word in range(chart.strides[1]):
-            score = scores[word, column] if is_tag and word < length else np.float32(0)
+            score = words.scores[rows[word], column] if is_tag and word < length else np.float32(0)
             poke(chart.lower, symbol * chart.strides[1] + word, score)
     for width in range(1, length + 1):
         for first in range(0, length - width + 1, SPANS):
-            for word in range(first, first + SPANS):
-                exponent = 0 if width == 1 else DEAD
-                for split in range(1, width):
-                    exponent = max(exponent, _split_exponent(chart, width, word, split))
-                poke(chart.exponents, chart.bases[width] + word, exponent)
+            exponents = splat(chart.exponents, 0 if width == 1 else DEAD)
+            for split in range(1, width):
+                exponents = maximum(_split_exponents(chart, width, first, split), exponents)
+            store(chart.exponents, chart.bases[width] + first, exponents)
+            if len(gains):
+                prepare_gains(rules, chart, gains, width, first)
             if width > 1:
                 prepare_splits(rules, chart, width, first)
                 _sum_pairs(rules, chart, width, first)

@@ -1,91 +1,139 @@
-"""Walks over forests that need no grammar."""
+"""Walks over forests that need no grammar.
+
+Which edges stay is beyond any branch predictor, so conditions are multiplied in and not tested.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers
-from torchcky.jit.compiling import lean_kernel
-from torchcky.jit.records import record_at
+from torchcky.jit.compiling import lean_kernel, step
+from torchcky.jit.records import Records, record_at, record_type
 from torchcky.jit.vectors import peek, poke
 from torchcky.search.coarse_to_fine.forest import EDGE, ITEM, NO_ITEM, SAME, Forest
 
+_CANDIDATE = record_type("parent rule left right")
+_TALLY = record_type("edges same kept number")
+"""An item's count of live edges, later the place of its next; and its live child by `SAME`."""
+
+
+class Draft(NamedTuple):
+    """Edges of one sentence, of which some may be part of no whole tree.
+
+    Items are counted from 1, so that 0 stands for `NO_ITEM`.
+    """
+
+    candidates: Records
+    """An edge comes before those of its children."""
+    tallies: Records
+    """[item]: scratch."""
+
+
+def make_draft(items: int, edges: int) -> Draft:
+    return Draft(np.empty(edges + 1, _CANDIDATE), np.empty(items + 1, _TALLY))
+
+
+@step
+def _mark_whole_trees(candidates: Records, tallies: Records) -> None:
+    """A candidate with an underivable child loses its parent, and reachable items are `kept`."""
+    for tally in tallies:
+        tally.edges = tally.same = tally.kept = 0
+    tallies[0].edges = 1
+    for index in range(len(candidates) - 1, -1, -1):
+        edge = record_at(candidates, index)
+        live = min(record_at(tallies, edge.left).edges, record_at(tallies, edge.right).edges, 1)
+        parent = record_at(tallies, edge.parent)
+        parent.edges += live
+        parent.same += edge.left * (live & (edge.rule == SAME))
+        edge.parent *= live
+    tallies[1].kept = tallies[1].edges > 0
+    for edge in candidates:
+        reached = record_at(tallies, edge.parent).kept & (edge.parent > 0)
+        record_at(tallies, edge.left).kept |= reached
+        record_at(tallies, edge.right).kept |= reached
+    tallies[0].kept = 0
+
+
+@step
+def append_whole_trees(
+    draft: Draft, items: Records, count: int, forest: Forest, sentence: int
+) -> None:
+    """Makes a sentence's forest from its `items` and the first `count` candidates.
+
+    An item whose only edge is `SAME` gives way to its child. `forest` has an item and an edge to
+    spare. Each candidate's `parent` becomes its place in `forest.edges`, or that of the spare.
+    """
+    next_item = forest.roots[sentence + 1] = forest.roots[sentence]
+    if not len(items):
+        return
+    candidates, tallies = draft.candidates[:count], draft.tallies[: len(items) + 1]
+    _mark_whole_trees(candidates, tallies)
+    next_edge, spare = forest.offsets[next_item], len(forest.edges) - 1
+    tallies[0].edges, tallies[0].number = spare, NO_ITEM
+    for item in range(1, len(tallies)):
+        tally = record_at(tallies, item)
+        tally.same *= tally.edges == 1
+        kept = tally.kept = tally.kept & (tally.same == 0)
+        forest.items[np.uintp(next_item)] = record_at(items, item - 1)
+        poke(forest.offsets, next_item, next_edge)
+        edges = tally.edges * kept
+        tally.number, tally.edges = next_item, spare + (next_edge - spare) * kept
+        next_item, next_edge = next_item + kept, next_edge + edges
+    forest.roots[sentence + 1], forest.offsets[next_item] = next_item, next_edge
+    for tally in tallies:
+        tally.number += (record_at(tallies, tally.same).number - tally.number) * (tally.same > 0)
+    for old in candidates:
+        parent = record_at(tallies, old.parent)
+        new, old.parent = record_at(forest.edges, parent.edges), parent.edges
+        parent.edges += parent.kept
+        new.rule = old.rule
+        new.left = record_at(tallies, old.left).number
+        new.right = record_at(tallies, old.right).number
+
 
 @lean_kernel
-def _copy_live(
-    forest: Forest,
-    keep: Booleans,
-    stand_ins: Integers,
-    numbers: Integers,
-    pruned: Forest,
-    sources: Integers,
-) -> tuple[int, int]:
-    """`stand_ins` and `numbers` are zeroed scratch. They go by item + 1, as do the stand-ins."""
-    offsets = forest.offsets
-    # Upwards: an item stands for itself, for the only child it has by `SAME`, or (0) for nothing.
-    stand_ins[0] = len(stand_ins)
-    for item in range(len(forest.items) - 1, -1, -1):
-        stand_in = 0
-        for edge in range(peek(offsets, item), peek(offsets, item + 1)):
-            own = record_at(forest.edges, edge)
-            derived = (peek(stand_ins, own.left + 1) > 0) & (peek(stand_ins, own.right + 1) > 0)
-            keep[edge] = live = keep[edge] & derived
-            only = (stand_in == 0) & (own.rule == SAME)
-            stand_in = ((own.left if only else item) + 1) if live else stand_in
-        poke(stand_ins, item + 1, stand_in)
-    # Downwards: `numbers` first marks the items that are reached, and then renumbers them.
-    item_count = edge_count = 0
+def _copy_whole_trees(
+    forest: Forest, keep: Booleans, draft: Draft, olds: Integers, pruned: Forest, sources: Integers
+) -> None:
     for sentence in range(len(forest.roots) - 1):
-        pruned.roots[sentence] = item_count
-        root, end = forest.roots[sentence], forest.roots[sentence + 1]
-        if root == end or not stand_ins[root + 1]:
-            continue
-        numbers[stand_ins[root + 1]] = 1
+        root, end, count = forest.roots[sentence], forest.roots[sentence + 1], 0
         for item in range(root, end):
-            if not peek(numbers, item + 1):
-                continue
-            poke(numbers, item + 1, item_count)
-            pruned.items[item_count] = record_at(forest.items, item)
-            poke(pruned.offsets, item_count, edge_count)
-            item_count += 1
-            begin = edge_count
-            for edge in range(peek(offsets, item), peek(offsets, item + 1)):
-                poke(sources, edge_count, edge)
-                edge_count += keep[edge]
-            for place in range(begin, edge_count):
-                old, new = (
-                    record_at(forest.edges, peek(sources, place)),
-                    record_at(pruned.edges, place),
-                )
-                left = 0 if old.left == NO_ITEM else peek(stand_ins, old.left + 1)
-                right = 0 if old.right == NO_ITEM else peek(stand_ins, old.right + 1)
-                new.rule, new.left, new.right = old.rule, left, right
-                poke(numbers, left, 1)
-                poke(numbers, right, 1)
-    pruned.roots[-1], pruned.offsets[item_count], numbers[0] = item_count, edge_count, NO_ITEM
-    for place in range(edge_count):
-        new = record_at(pruned.edges, place)
-        new.left, new.right = peek(numbers, new.left), peek(numbers, new.right)
-    return item_count, edge_count
+            for edge in range(peek(forest.offsets, item), peek(forest.offsets, item + 1)):
+                poke(olds, count, edge)
+                record_at(draft.candidates, count).parent = item - root + 1
+                count += keep[np.uintp(edge)]
+        for index in range(count):
+            old, new = record_at(forest.edges, olds[index]), record_at(draft.candidates, index)
+            new.rule = old.rule
+            new.left, new.right = max(old.left - root + 1, 0), max(old.right - root + 1, 0)
+        append_whole_trees(draft, forest.items[root:end], count, pruned, sentence)
+        for index in range(count):
+            poke(sources, record_at(draft.candidates, index).parent, peek(olds, index))
 
 
 def prune(forest: Forest, keep: Booleans) -> tuple[Forest, Integers]:
     """The whole trees that the edges `keep` [edge] form, and the old number of each edge left."""
-    most = int(np.count_nonzero(keep)) + 1
+    most, edges = int(np.count_nonzero(keep)), int(np.diff(forest.offsets[forest.roots]).max())
     pruned = empty_forest(len(forest.roots) - 1, min(most, len(forest.items)), most)
-    stand_ins, numbers = np.zeros((2, len(forest.items) + 1), np.int32)
-    sources = np.empty(most, np.int32)
-    items, edges = _copy_live(forest, keep.copy(), stand_ins, numbers, pruned, sources)
-    return cut_to_size(pruned, items, edges), sources[:edges]
+    draft = make_draft(int(np.diff(forest.roots).max()), edges)
+    sources, olds = np.empty(most + 1, np.int32), np.empty(edges + 1, np.int32)
+    _copy_whole_trees(forest, keep, draft, olds, pruned, sources)
+    pruned = cut_to_size(pruned)
+    return pruned, sources[: len(pruned.edges)]
 
 
 def empty_forest(sentences: int, items: int, edges: int) -> Forest:
-    roots, offsets = np.empty(sentences + 1, np.int32), np.empty(items + 1, np.int32)
-    return Forest(roots, np.empty(items, ITEM), offsets, np.empty(edges, EDGE))
+    """Room for `append_whole_trees`."""
+    roots, offsets = np.zeros(sentences + 1, np.int32), np.empty(items + 1, np.int32)
+    offsets[0] = 0
+    return Forest(roots, np.empty(items + 1, ITEM), offsets, np.empty(edges + 1, EDGE))
 
 
-def cut_to_size(forest: Forest, items: int, edges: int) -> Forest:
-    return Forest(
-        forest.roots, forest.items[:items], forest.offsets[: items + 1], forest.edges[:edges]
-    )
+def cut_to_size(forest: Forest) -> Forest:
+    items = forest.roots[-1]
+    offsets = forest.offsets[: items + 1]
+    return Forest(forest.roots, forest.items[:items], offsets, forest.edges[: offsets[-1]])
 
 
 @lean_kernel

@@ -1,148 +1,148 @@
-"""The inside pass over a forest, with vectors along the substates of each item."""
+"""The inside pass over the forests of many sentences at once."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Floats, Integers, offsets_of
-from torchcky.jit.compiling import inline, step
+from torchcky.grammar.arrays import Floats
+from torchcky.jit.compiling import inline, lean_kernel, step
+from torchcky.jit.denormals import flush_denormals, restore_denormals
 from torchcky.jit.records import record_at
-from torchcky.jit.vectors import (
-    Vector,
-    aligned_empty,
-    loader,
-    maximum,
-    multiply_add,
-    peek,
-    poke,
-    splatter,
-    store,
-    total,
+from torchcky.jit.squares import stack, transpose
+from torchcky.jit.vectors import Vector, maximum, multiply_add, peek, poke, store, total
+from torchcky.search.coarse_to_fine.cpu.groups import (
+    Group,
+    Scores,
+    fetch,
+    form_group,
+    length_of,
+    load,
+    splat,
+    splat_square,
+    spread,
 )
 from torchcky.search.coarse_to_fine.cpu.scaling import DEAD, exponent_of, power_of_two
-from torchcky.search.coarse_to_fine.cpu.tiles import NARROW, WIDE, Tiles
-from torchcky.search.coarse_to_fine.forest import SAME, WORD, Forest, Words
-
-Load = Callable[[Floats, int | np.int64], Vector]
-load, load_wide, splat = loader(NARROW), loader(WIDE), splatter(NARROW)
-
-# Scores begin with the 1 of `NO_ITEM`, and then a wide vector of zeros.
-_ZEROS, _RESERVED = WIDE, 2 * WIDE
-
-
-class Scores(NamedTuple):
-    """`places` and `exponents` are indexed by item + 1, so that `NO_ITEM` has both."""
-
-    places: Integers
-    """Where an item's substates lie in `inside` and `outside`, which hold a sentence at a time."""
-    exponents: Integers
-    inside: Floats
-    outside: Floats
-    """Scaled so that inside times outside is the posterior."""
-
-
-def make_scores(tiles: Tiles, forest: Forest) -> Scores:
-    ends = offsets_of(tiles.sizes.take(forest.items["symbol"]))[forest.roots]
-    size, count = _RESERVED + int(np.diff(ends).max()), len(forest.items) + 1
-    inside, outside = aligned_empty(size, np.float32), aligned_empty(size, np.float32)
-    inside[:_RESERVED] = outside[:_RESERVED] = 0
-    inside[0] = 1
-    return Scores(np.zeros(count, np.int64), np.zeros(count, np.int32), inside, outside)
-
-
-@inline
-def children_of(scores: Scores, edge: Any) -> tuple[int, int, int]:
-    """The places of an edge's children, and the sum of their exponents."""
-    left, right = edge.left + 1, edge.right + 1
-    exponent = peek(scores.exponents, left) + peek(scores.exponents, right)
-    return peek(scores.places, left), peek(scores.places, right), exponent
-
-
-@inline
-def _add_rule(
-    tiles: Tiles,
-    inside: Floats,
-    rule: int,
-    places: tuple[int, int, int],
-    factor: np.float32,
-    best: bool,
-    load_tile: Load,
-    lanes: int,
-) -> None:
-    parent, left, right = places
-    for panel in range(peek(tiles.rule_panels, rule), peek(tiles.rule_panels, rule + 1)):
-        first, end = record_at(tiles.panels, panel), record_at(tiles.panels, panel + 1)
-        weight, target = np.int64(first.weight), parent + first.substate
-        # Two accumulators take turns, so that no tile waits for the one before it.
-        one = other = load_tile(inside, _ZEROS)
-        for tile in range(first.tile, end.tile):
-            pair = record_at(tiles.children, tile)
-            product = peek(inside, left + pair.left) * peek(inside, right + pair.right)
-            weights = load_tile(tiles.weights, weight)
-            added = maximum(weights * product, one) if best else multiply_add(weights, product, one)
-            one, other, weight = other, added, weight + lanes
-        own = load_tile(inside, target)
-        if best:
-            store(inside, target, maximum(maximum(one, other) * factor, own))
-        else:
-            store(inside, target, multiply_add(one + other, factor, own))
+from torchcky.search.coarse_to_fine.cpu.stages import Stages
+from torchcky.search.coarse_to_fine.cpu.tiles import SIDE, Tiles
+from torchcky.search.coarse_to_fine.cpu.words import copy_word
+from torchcky.search.coarse_to_fine.forest import LOWER, SAME, WORD, Forest, Words
 
 
 @step
+def _lay_out(tiles: Tiles, forest: Forest, words: Words, scores: Scores) -> None:
+    """Gives each item its place, and each tag the scores of its word."""
+    place = scores.vectors[0].length
+    for sentence in range(len(forest.roots) - 1):
+        for item in range(forest.roots[sentence], forest.roots[sentence + 1]):
+            own, vector = record_at(forest.items, item), record_at(scores.vectors, item + 1)
+            vector.place, vector.length = place, peek(tiles.sizes, own.symbol)
+            vector.exponent = DEAD // 2
+            if own.width == 1 and own.layer == LOWER:
+                copy_word(words, sentence, own, tiles.columns, scores.inside, place)
+            place += vector.length
+
+
+@inline
+def _add(inside: Floats, place: int, added: Vector, best: bool) -> None:
+    own = load(inside, place)
+    store(inside, place, maximum(own, added) if best else own + added)
+
+
+@inline
+def _product(tiles: Tiles, group: Group, tile: int) -> Vector:
+    pair = record_at(tiles.children, tile)
+    left, right = group.left.inside, group.right.inside
+    return stack(load(left, pair.left * SIDE) * load(right, pair.right * SIDE))
+
+
+@inline
+def _apply_rule(tiles: Tiles, rule: int, group: Group, inside: Floats, best: bool) -> None:
+    for panel in range(peek(tiles.rule_panels, rule), peek(tiles.rule_panels, rule + 1)):
+        own, end = record_at(tiles.panels, panel), record_at(tiles.panels, panel + 1).tile
+        sums = splat_square(inside, 0)
+        if best:
+            for tile in range(own.tile, end):
+                weights = spread(tiles.weights, tile * SIDE)
+                sums = maximum(weights * _product(tiles, group, tile), sums)
+        else:
+            for tile in range(own.tile, end):
+                weights = spread(tiles.weights, tile * SIDE)
+                sums = multiply_add(weights, _product(tiles, group, tile), sums)
+        store(group.square, 0, transpose(sums * stack(load(group.factors, 0))))
+        for lane in range(SIDE):
+            place = peek(group.parents, lane) + own.substate
+            _add(inside, place, load(group.square, lane * SIDE), best)
+
+
+@step
+def _add_links(
+    tiles: Tiles, stages: Stages, stage: int, scores: Scores, group: Group, best: bool
+) -> None:
+    links, vectors, inside = stages.links, scores.vectors, scores.inside
+    first, end = stages.link_starts[stage], stages.link_starts[stage + 1]
+    for link in links[first:end]:
+        below = record_at(vectors, link.left).exponent + record_at(vectors, link.right).exponent
+        parent = record_at(vectors, link.parent)
+        parent.exponent = max(parent.exponent, link.exponent + below)
+    while first < end:
+        link, count = record_at(links, first), form_group(links, first, end, vectors, group)
+        first += count
+        if link.rule >= 0:
+            fetch(group.left, inside, length_of(vectors, link.left))
+            fetch(group.right, inside, length_of(vectors, link.right))
+            _apply_rule(tiles, link.rule, group, inside, best)
+            continue
+        for lane in range(count):
+            parent, factor = peek(group.parents, lane), peek(group.factors, lane)
+            for substate in range(0, length_of(vectors, links[first - count + lane].parent), SIDE):
+                if link.rule == WORD:
+                    store(inside, parent + substate, load(inside, parent + substate) * factor)
+                elif link.rule == SAME:
+                    child = load(inside, peek(group.left.places, lane) + substate)
+                    _add(inside, parent + substate, child * factor, best)
+
+
+@inline
+def _rescale(scores: Scores, item: int, scaled: bool) -> None:
+    vector, inside = record_at(scores.vectors, item), scores.inside
+    places, sums = range(vector.place, vector.place + vector.length, SIDE), splat(inside, 0)
+    for place in places:
+        sums += load(inside, place)
+    shift = exponent_of(total(sums)) if scaled else 0
+    for place in places:
+        store(inside, place, load(inside, place) * power_of_two(-shift))
+    vector.exponent = vector.exponent + shift if total(sums) > 0 else DEAD
+
+
+@lean_kernel
 def fill_inside(
     tiles: Tiles,
     forest: Forest,
     words: Words,
+    stages: Stages,
     scores: Scores,
-    sentence: int,
+    group: Group,
     scaled: bool,
     best: bool,
-) -> float:
-    """The log of the sum over a sentence's derivations or, if `best`, of their maximum."""
-    inside, place, root = scores.inside, np.int64(_RESERVED), forest.roots[sentence]
-    for item in range(forest.roots[sentence + 1] - 1, root - 1, -1):
-        symbol = record_at(forest.items, item).symbol
-        size = peek(tiles.sizes, symbol)
-        edges = range(peek(forest.offsets, item), peek(forest.offsets, item + 1))
-        for offset in range(place, place + size, NARROW):
-            store(inside, offset, splat(inside, 0))
-            store(scores.outside, offset, splat(inside, 0))
-        largest = DEAD // 2
-        for edge in edges:
-            _, _, exponent = children_of(scores, record_at(forest.edges, edge))
-            largest = max(largest, exponent)
-        for edge in edges:
-            left, right, exponent = children_of(scores, record_at(forest.edges, edge))
-            rule, places = record_at(forest.edges, edge).rule, (place, left, right)
-            factor = power_of_two(exponent - largest)
-            if factor == 0:
-                continue
-            if rule == WORD:
-                token = peek(words.offsets, sentence) + record_at(forest.items, item).first
-                begin, end = peek(tiles.columns, symbol), peek(tiles.columns, symbol + 1)
-                for column in range(begin, end):
-                    score = peek(words.scores, token * words.scores.shape[1] + column)
-                    poke(inside, place + column - begin, score)
-            elif rule == SAME:
-                for offset in range(0, size, NARROW):
-                    own, added = load(inside, place + offset), load(inside, left + offset) * factor
-                    store(inside, place + offset, maximum(own, added) if best else own + added)
-            elif size == NARROW:
-                _add_rule(tiles, inside, rule, places, factor, best, load, NARROW)
-            else:
-                _add_rule(tiles, inside, rule, places, factor, best, load_wide, WIDE)
-        sums = splat(inside, 0)
-        for offset in range(place, place + size, NARROW):
-            sums += load(inside, offset)
-        shift = exponent_of(total(sums)) if scaled else 0
-        for offset in range(place, place + size, NARROW):
-            store(inside, offset, load(inside, offset) * power_of_two(-shift))
-        poke(scores.exponents, item + 1, largest + shift if total(sums) > 0 else DEAD)
-        poke(scores.places, item + 1, place)
-        place += size
-    if place == _RESERVED or peek(scores.exponents, root + 1) == DEAD:
-        return -np.inf
-    fraction = np.float64(peek(inside, peek(scores.places, root + 1)))
-    return math.log(fraction) + peek(scores.exponents, root + 1) * math.log(2)
+    totals: Floats,
+) -> None:
+    """Sets `totals` [sentence]: the log of the sum over derivations or, if `best`, the maximum.
+
+    Also starts the way down: the root's outside score gives it a posterior of 1.
+    """
+    flags = flush_denormals()
+    _lay_out(tiles, forest, words, scores)
+    for stage in range(len(stages.link_starts) - 2):
+        _add_links(tiles, stages, stage, scores, group, best)
+        for index in range(stages.item_starts[stage], stages.item_starts[stage + 1]):
+            _rescale(scores, peek(stages.items, index), scaled)
+    for sentence in range(len(totals)):
+        totals[sentence] = -np.inf
+        if forest.roots[sentence] == forest.roots[sentence + 1]:
+            continue
+        root = record_at(scores.vectors, forest.roots[sentence] + 1)
+        if root.exponent != DEAD:
+            fraction = peek(scores.inside, root.place)
+            totals[sentence] = math.log(np.float64(fraction)) + root.exponent * math.log(2)
+            poke(scores.outside, root.place, 1 / fraction)
+    restore_denormals(flags)

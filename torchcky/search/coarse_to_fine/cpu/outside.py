@@ -1,102 +1,134 @@
-"""The posteriors of a forest's edges."""
+"""The posteriors of the edges of many sentences' forests."""
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats
-from torchcky.jit.compiling import inline, lean_kernel
+from torchcky.jit.compiling import inline, lean_kernel, step
 from torchcky.jit.denormals import flush_denormals, restore_denormals
-from torchcky.jit.records import record_at
-from torchcky.jit.vectors import multiply_add, peek, poke, store, total, where_above
-from torchcky.search.coarse_to_fine.cpu.inside import (
-    Load,
+from torchcky.jit.records import Records, record_at
+from torchcky.jit.squares import stack, sum_rows, transpose
+from torchcky.jit.vectors import Vector, multiply_add, peek, poke, store, total, where_above
+from torchcky.search.coarse_to_fine.cpu.groups import (
+    Children,
+    Group,
     Scores,
-    children_of,
-    fill_inside,
+    fetch,
+    form_group,
+    gather,
+    length_of,
     load,
-    load_wide,
+    load_square,
     splat,
+    spread,
 )
-from torchcky.search.coarse_to_fine.cpu.scaling import power_of_two
-from torchcky.search.coarse_to_fine.cpu.tiles import NARROW, WIDE, Tiles
-from torchcky.search.coarse_to_fine.forest import SAME, WORD, Forest, Words
+from torchcky.search.coarse_to_fine.cpu.stages import Stages
+from torchcky.search.coarse_to_fine.cpu.tiles import SIDE, Tiles
+from torchcky.search.coarse_to_fine.forest import WORD
 
 
 @inline
-def _pass_down(
-    tiles: Tiles,
-    scores: Scores,
-    rule: int,
-    places: tuple[int, int, int],
-    factor: np.float32,
-    load_tile: Load,
-    lanes: int,
-) -> np.float32:
-    """Adds to the outside scores of an edge's children, and returns its posterior."""
-    inside, outside, (parent, left, right) = scores.inside, scores.outside, places
-    posterior = np.float32(0)
+def _settle(scores: Scores, item: int, threshold: float) -> None:
+    """Clears the outside scores of an unlikely item, and those of substates that cannot be.
+
+    Nothing bounds the latter.
+    """
+    vector, inside, outside = record_at(scores.vectors, item), scores.inside, scores.outside
+    places, masses = range(vector.place, vector.place + vector.length, SIDE), splat(inside, 0)
+    for place in places:
+        above = where_above(load(inside, place), 0, load(outside, place), 0)
+        masses = multiply_add(above, load(inside, place), masses)
+    floor = 0 if total(masses) > threshold else np.inf
+    for place in places:
+        store(outside, place, where_above(load(inside, place), floor, load(outside, place), 0))
+
+
+@inline
+def _prepare(children: Children, inside: Floats, length: int) -> None:
+    fetch(children, inside, length)
+    for substate in range(length):
+        store(children.outside, substate * SIDE, splat(inside, 0))
+
+
+@inline
+def _pass_down(tiles: Tiles, rule: int, group: Group, outside: Floats) -> None:
+    left, right = group.left, group.right
     for panel in range(peek(tiles.rule_panels, rule), peek(tiles.rule_panels, rule + 1)):
-        first, end = record_at(tiles.panels, panel), record_at(tiles.panels, panel + 1)
-        above = load_tile(outside, parent + first.substate) * factor
-        weight = np.int64(first.weight)
-        for tile in range(first.tile, end.tile):
-            context = total(above * load_tile(tiles.weights, weight))
+        own, end = record_at(tiles.panels, panel), record_at(tiles.panels, panel + 1).tile
+        above = transpose(gather(outside, group.parents, own.substate))
+        above *= stack(load(group.factors, 0))
+        for tile in range(own.tile, end):
+            context = sum_rows(spread(tiles.weights, tile * SIDE) * above)
             pair = record_at(tiles.children, tile)
-            one, other = left + pair.left, right + pair.right
-            share, below = context * peek(inside, other), peek(inside, one)
-            poke(outside, one, peek(outside, one) + share)
-            poke(outside, other, peek(outside, other) + context * below)
-            posterior += share * below
-            weight += lanes
-    return posterior
+            one, other = pair.left * SIDE, pair.right * SIDE
+            to_left = multiply_add(context, load(right.inside, other), load(left.outside, one))
+            to_right = multiply_add(context, load(left.inside, one), load(right.outside, other))
+            store(left.outside, one, to_left)
+            store(right.outside, other, to_right)
+
+
+@inline
+def _deliver(children: Children, length: int, square: Floats, outside: Floats) -> Vector:
+    """Adds the lanes' outside scores to their items, and returns the posterior of each lane."""
+    posteriors = splat(outside, 0)
+    for substate in range(0, length, SIDE):
+        found = load_square(children.outside, substate * SIDE)
+        posteriors += sum_rows(found * load_square(children.inside, substate * SIDE))
+        store(square, 0, transpose(found))
+        for lane in range(SIDE):
+            place = peek(children.places, lane) + substate
+            store(outside, place, load(outside, place) + load(square, lane * SIDE))
+    return posteriors
+
+
+@inline
+def _pass_through(group: Group, lane: int, length: int, is_word: bool, scores: Scores) -> float:
+    """The posterior of an edge that has no rule."""
+    inside, outside, shares = scores.inside, scores.outside, splat(scores.inside, 0)
+    parent, child = peek(group.parents, lane), peek(group.left.places, lane)
+    for substate in range(0, length, SIDE):
+        above = load(outside, parent + substate)
+        if not is_word:
+            above *= peek(group.factors, lane)
+            store(outside, child + substate, load(outside, child + substate) + above)
+        below = load(inside, (parent if is_word else child) + substate)
+        shares = multiply_add(above, below, shares)
+    return total(shares)  # type: ignore[no-any-return]
+
+
+@step
+def _weigh_links(
+    tiles: Tiles, links: Records, scores: Scores, group: Group, posteriors: Floats
+) -> None:
+    vectors, first = scores.vectors, 0
+    while first < len(links):
+        link, count = record_at(links, first), form_group(links, first, len(links), vectors, group)
+        if link.rule >= 0:
+            lefts, rights = length_of(vectors, link.left), length_of(vectors, link.right)
+            _prepare(group.left, scores.inside, lefts)
+            _prepare(group.right, scores.inside, rights)
+            _pass_down(tiles, link.rule, group, scores.outside)
+            # Of one rule's edges, that which has an item on its right comes first. Keeping to
+            # this order makes the rounding independent of the groups, and so of the batch.
+            _deliver(group.right, rights, group.square, scores.outside)
+            store(group.square, 0, _deliver(group.left, lefts, group.square, scores.outside))
+        else:
+            for lane in range(count):
+                length = length_of(vectors, record_at(links, first + lane).parent)
+                group.square[lane] = _pass_through(group, lane, length, link.rule == WORD, scores)
+        for lane in range(count):
+            poke(posteriors, record_at(links, first + lane).edge, peek(group.square, lane))
+        first += count
 
 
 @lean_kernel
 def find_posteriors(
-    tiles: Tiles,
-    forest: Forest,
-    words: Words,
-    scores: Scores,
-    scaled: bool,
-    threshold: float,
-    totals: Floats,
-    posteriors: Floats,
+    tiles: Tiles, stages: Stages, scores: Scores, group: Group, threshold: float, posteriors: Floats
 ) -> None:
-    """Sets `totals` [sentence] and `posteriors` [edge], which comes zeroed."""
-    flags, inside, outside = flush_denormals(), scores.inside, scores.outside
-    for sentence in range(len(totals)):
-        totals[sentence] = fill_inside(tiles, forest, words, scores, sentence, scaled, False)
-        if totals[sentence] == -np.inf:
-            continue
-        root = peek(scores.places, forest.roots[sentence] + 1)
-        poke(outside, root, 1 / peek(inside, root))
-        for item in range(forest.roots[sentence], forest.roots[sentence + 1]):
-            size = peek(tiles.sizes, record_at(forest.items, item).symbol)
-            place, masses = peek(scores.places, item + 1), splat(inside, 0)
-            for offset in range(place, place + size, NARROW):
-                # Nothing bounds the outside score of a substate that cannot be.
-                above = where_above(load(inside, offset), 0, load(outside, offset), 0)
-                store(outside, offset, above)
-                masses = multiply_add(above, load(inside, offset), masses)
-            if not total(masses) > threshold:
-                continue
-            for edge in range(peek(forest.offsets, item), peek(forest.offsets, item + 1)):
-                left, right, exponent = children_of(scores, record_at(forest.edges, edge))
-                rule, places = record_at(forest.edges, edge).rule, (place, left, right)
-                factor = power_of_two(exponent - peek(scores.exponents, item + 1))
-                if factor == 0:
-                    continue
-                if rule == WORD:
-                    posterior = total(masses)
-                elif rule == SAME:
-                    shares = splat(inside, 0)
-                    for offset in range(0, size, NARROW):
-                        above = load(outside, place + offset) * factor
-                        store(outside, left + offset, load(outside, left + offset) + above)
-                        shares = multiply_add(above, load(inside, left + offset), shares)
-                    posterior = total(shares)
-                elif size == NARROW:
-                    posterior = _pass_down(tiles, scores, rule, places, factor, load, NARROW)
-                else:
-                    posterior = _pass_down(tiles, scores, rule, places, factor, load_wide, WIDE)
-                poke(posteriors, edge, posterior)
+    """Sets `posteriors` [edge], after `fill_inside`."""
+    flags = flush_denormals()
+    for stage in range(len(stages.link_starts) - 3, -1, -1):
+        for index in range(stages.item_starts[stage], stages.item_starts[stage + 1]):
+            _settle(scores, peek(stages.items, index), threshold)
+        links = stages.links[stages.link_starts[stage] : stages.link_starts[stage + 1]]
+        _weigh_links(tiles, links, scores, group, posteriors)
     restore_denormals(flags)

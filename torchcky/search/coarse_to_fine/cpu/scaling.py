@@ -1,8 +1,14 @@
 """Scores as a float32 and a power of two, so that rescaling is exact and needs no `exp`."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from torchcky.jit.compiling import inline
+from torchcky.jit.lowering import INDEX, primitive
+from torchcky.jit.vectors import Vector, where_above
 
 DEAD = -(1 << 24)
 """The exponent of zero."""
@@ -12,6 +18,25 @@ DEAD = -(1 << 24)
 def power_of_two(exponent: int) -> np.float32:
     """0 below float32's range, and its largest power above."""
     return np.int32(min(max(exponent + 127, 0), 254) << 23).view(np.float32)
+
+
+@intrinsic
+def _as_bits(_: Any, vector: Any) -> Any:
+    """The floats whose bits are these whole numbers."""
+
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        return builder.bitcast(
+            builder.fptosi(value, ir.VectorType(INDEX, vector.count)), value.type
+        )
+
+    return primitive(vector, (vector,), emit)
+
+
+@inline
+def powers_of_two(exponents: Vector) -> Vector:
+    """`power_of_two` in each lane."""
+    bounded = where_above(exponents, -127, where_above(exponents, 127, 127, exponents), -127)
+    return _as_bits((bounded + 127) * (1 << 23))
 
 
 @inline

@@ -1,133 +1,196 @@
-"""The way down the unsplit chart, which visits only what is likely and leaves a forest."""
+"""The way down the unsplit chart, which visits only what is likely and leaves a forest.
 
-from typing import Any
+As on the way up, a step works on eight spans. It notes each anchored rule that is likely over any
+of them as a hit. Until all items have numbers, a hit names them by their slots: an upper item's is
+its place in the chart, those of lower items follow, and the last eight stand for `NO_ITEM`.
+
+Loops first collect what is likely as bits in a register, and then visit only that. A branch would
+be mispredicted, and a store whose address hangs on the test would hold up the loads behind it.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Integers
+from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import inline, lean_kernel, step
 from torchcky.jit.denormals import flush_denormals, restore_denormals
-from torchcky.jit.records import Records, record_at
-from torchcky.jit.vectors import lanes_above, lowest_bit, peek, poke, store
+from torchcky.jit.records import Records, record_at, record_type
+from torchcky.jit.vectors import Vector, lanes_above, lowest_bit, peek, poke, store, where_above
 from torchcky.search.coarse_to_fine.cpu.chart import SPANS, Chart, ChartRules
 from torchcky.search.coarse_to_fine.cpu.filling import (
     children_product,
     fill_chart,
     load,
+    prepare_gains,
     prepare_splits,
     row_of,
     splat,
 )
-from torchcky.search.coarse_to_fine.forest import LOWER, NO_ITEM, SAME, UPPER, WORD, Forest, Words
+from torchcky.search.coarse_to_fine.cpu.forests import Draft, append_whole_trees, make_draft
+from torchcky.search.coarse_to_fine.forest import ITEM, LOWER, SAME, UPPER, WORD, Forest, Words
 
-SIZES = np.dtype([(name, np.int64) for name in ("items", "edges", "substates")], align=True)
-"""Of a forest: the most that it may have, or what it has so far."""
+ROOM = record_type("items edges substates", bits=64)
+"""The most that a sentence's forest may have."""
+_HIT = record_type("lanes rule parent left right")
+"""`lanes` has a bit for each span, and the slots are those of the first span."""
+_COUNTS = record_type("items hits", bits=64)
+_BITS = 63
+
+
+class Findings(NamedTuple):
+    """Of one sentence. The `counts` run on past the tables, whose last rows are spare."""
+
+    items: Records
+    hits: Records
+    counts: Any
+    draft: Draft
+
+
+def make_findings(items: int, edges: int) -> Findings:
+    tables = np.empty(items + 1, ITEM), np.empty(edges + 1, _HIT)
+    return Findings(*tables, np.zeros(1, _COUNTS)[0], make_draft(items, edges))
 
 
 @inline
-def _slot(place: int, layer: int) -> int:
-    """Where `Chart.numbers` has the item of a place in the chart."""
-    return 2 * place + layer
+def _lower_slot(chart: Chart, place: int) -> int:
+    return len(chart.mass) + place
 
 
 @inline
-def _add_edge(forest: Forest, used: Any, rule: int, left: int, right: int) -> None:
-    """As `_add_item`, it counts on past the end of the table, but writes no further."""
-    edge = record_at(forest.edges, min(used.edges, len(forest.edges) - 1))
-    edge.rule, edge.left, edge.right = rule, left, right
-    used.edges += 1
+def _no_slot(chart: Chart) -> int:
+    return 2 * len(chart.mass)
 
 
 @inline
-def _add_item(forest: Forest, used: Any, first: int, width: int, symbol: int, layer: int) -> int:
-    number = min(used.items, len(forest.items) - 1)
-    item = record_at(forest.items, number)
-    item.first, item.width, item.symbol, item.layer = first, width, symbol, layer
-    poke(forest.offsets, number, used.edges)
-    used.items += 1
-    return number
+def _add_hit(found: Findings, lanes: int, rule: int, parent: int, left: int, right: int) -> None:
+    hit = record_at(found.hits, min(found.counts.hits, len(found.hits) - 1))
+    hit.lanes, hit.rule, hit.parent, hit.left, hit.right = lanes, rule, parent, left, right
+    found.counts.hits += 1
+
+
+@inline
+def _bit_if_above(scores: Vector, floors: Vector | np.float32, place: int) -> int:
+    return np.int64(lanes_above(scores, floors) != 0) << place  # type: ignore[no-any-return]
+
+
+@inline
+def _add_items(
+    chart: Chart,
+    found: Findings,
+    lanes: int,
+    slot: int,
+    width: int,
+    first: int,
+    symbol: int,
+    layer: int,
+) -> None:
+    while lanes:
+        lane = lowest_bit(lanes)
+        lanes &= lanes - 1
+        item = record_at(found.items, min(found.counts.items, len(found.items) - 1))
+        item.first, item.width, item.symbol, item.layer = first + lane, width, symbol, layer
+        found.counts.items += 1
+        poke(chart.numbers, slot + lane, found.counts.items)
+
+
+@inline
+def _add_mass(masses: Floats, place: int, shares: Vector, threshold: np.float32) -> None:
+    store(masses, place, load(masses, place) + where_above(shares, threshold, shares, 0))
+
+
+@inline
+def _unary_score(rules: ChartRules, chart: Chart, row: int, stride: int, rule: int) -> Vector:
+    child = record_at(rules.unary.children, rule).left
+    return load(chart.unary_weights, rule * SPANS) * load(chart.lower, row + child * stride)
 
 
 @step
 def _expand_upper(
-    rules: ChartRules,
-    chart: Chart,
-    forest: Forest,
-    used: Any,
-    width: int,
-    first: int,
-    threshold: np.float32,
+    rules: ChartRules, chart: Chart, found: Findings, width: int, first: int, threshold: np.float32
 ) -> bool:
     """Hands the upper layer's mass to `lower_mass`. False if there was none."""
-    unary, before = rules.unary, used.items
+    unary, before, nothing = rules.unary, found.counts.items, _no_slot(chart)
     row, stride = row_of(rules, chart, width, first)
     count = len(rules.order) if width == 1 else rules.phrasal_count
     for index in range(count):
         store(chart.lower_mass, peek(rules.order, index) * SPANS, splat(chart.mass, 0))
     for index in range(count):
         symbol = peek(rules.order, index)
-        lanes = lanes_above(load(chart.mass, row + symbol * stride), threshold)
-        begin = peek(unary.starts, symbol)
+        place = row + symbol * stride
+        masses = load(chart.mass, place)
+        lanes = lanes_above(masses, threshold)
+        if not lanes:
+            continue
+        _add_items(chart, found, lanes, place, width, first, symbol, UPPER)
+        ratios = where_above(masses, threshold, masses / load(chart.upper, place), 0)
+        shares = ratios * load(chart.lower, place)
+        lanes = lanes_above(shares, threshold)
+        if lanes:
+            _add_mass(chart.lower_mass, symbol * SPANS, shares, threshold)
+            _add_hit(found, lanes, SAME, place, _lower_slot(chart, place), nothing)
         end = peek(unary.starts, symbol + 1) if width == 1 else peek(unary.phrasal_ends, symbol)
-        while lanes:
-            lane = lowest_bit(lanes)
-            lanes &= lanes - 1
-            place = row + symbol * stride + lane
-            item = _add_item(forest, used, first + lane, width, symbol, UPPER)
-            poke(chart.numbers, _slot(place, UPPER), item)
-            ratio = peek(chart.mass, place) / peek(chart.upper, place)
-            for rule in range(begin - 1, end):
-                number, child, weight = SAME, symbol, np.float32(1)
-                if rule >= begin:
-                    number, child = peek(unary.numbers, rule), record_at(unary.children, rule).left
-                    weight = peek(unary.weights, rule)
-                below = row + child * stride + lane
-                share = ratio * weight * peek(chart.lower, below)
-                if share > threshold:
-                    _add_edge(forest, used, number, _slot(below, LOWER), NO_ITEM)
-                    slot = child * SPANS + lane
-                    poke(chart.lower_mass, slot, peek(chart.lower_mass, slot) + share)
-    return used.items > before
+        for begin in range(peek(unary.starts, symbol), end, _BITS):
+            likely = 0
+            for rule in range(begin, min(begin + _BITS, end)):
+                shares = ratios * _unary_score(rules, chart, row, stride, rule)
+                likely |= _bit_if_above(shares, threshold, rule - begin)
+            while likely:
+                rule = begin + lowest_bit(likely)
+                likely &= likely - 1
+                child = record_at(unary.children, rule).left
+                shares = ratios * _unary_score(rules, chart, row, stride, rule)
+                _add_mass(chart.lower_mass, child * SPANS, shares, threshold)
+                lanes, slot = (
+                    lanes_above(shares, threshold),
+                    _lower_slot(chart, row + child * stride),
+                )
+                _add_hit(found, lanes, peek(unary.numbers, rule), place, slot, nothing)
+    return found.counts.items > before  # type: ignore[no-any-return]
+
+
+@inline
+def _children_at(chart: Chart, children: Any, split: int) -> tuple[int, int, Vector]:
+    """The places of a rule's children, and the product of their scores at their parent's scale."""
+    rows = record_at(chart.split_rows, split)
+    one = rows.left + children.left * rows.left_stride
+    other = rows.right + children.right * rows.right_stride
+    left = load(chart.upper, one) * load(chart.factors, split * SPANS)
+    return one, other, left * load(chart.upper, other)
 
 
 @inline
 def _add_splits(
     rules: ChartRules,
     chart: Chart,
-    forest: Forest,
-    used: Any,
+    found: Findings,
     width: int,
-    word: int,
+    parent: int,
     rule: int,
-    ratio: np.float32,
+    ratios: Vector,
     threshold: np.float32,
 ) -> None:
-    binary, upper, mass = rules.binary, chart.upper, chart.mass
-    left, right = record_at(binary.children, rule).left, record_at(binary.children, rule).right
-    number, ratio = peek(binary.numbers, rule), ratio * peek(binary.weights, rule)
-    begin = 1 if rules.phrasal[right] else width - 1
-    for split in range(begin, width if rules.phrasal[left] else 2):
-        row, stride = row_of(rules, chart, split, word)
-        one = row + left * stride
-        row, stride = row_of(rules, chart, width - split, word + split)
-        other = row + right * stride
-        factor = peek(chart.factors, split * SPANS + (word & (SPANS - 1)))
-        share = peek(upper, one) * factor * peek(upper, other) * ratio
-        if share > threshold:
-            _add_edge(forest, used, number, _slot(one, UPPER), _slot(other, UPPER))
-            poke(mass, one, peek(mass, one) + share)
-            poke(mass, other, peek(mass, other) + share)
+    children, number = record_at(rules.binary.children, rule), peek(rules.binary.numbers, rule)
+    ratios *= peek(rules.binary.weights, rule)
+    least = 1 + (width - 2) * (not rules.phrasal[np.uintp(children.right)])
+    end = 2 + (width - 2) * rules.phrasal[np.uintp(children.left)]
+    for begin in range(least, end, _BITS):
+        likely = np.int64(end == least + 1)
+        for split in range(begin, begin if likely else min(begin + _BITS, end)):
+            _, _, scores = _children_at(chart, children, split)
+            likely |= _bit_if_above(scores * ratios, threshold, split - begin)
+        while likely:
+            one, other, scores = _children_at(chart, children, begin + lowest_bit(likely))
+            likely &= likely - 1
+            shares = scores * ratios
+            _add_mass(chart.mass, one, shares, threshold)
+            _add_mass(chart.mass, other, shares, threshold)
+            _add_hit(found, lanes_above(shares, threshold), number, parent, one, other)
 
 
 @step
 def _expand_lower(
-    rules: ChartRules,
-    chart: Chart,
-    forest: Forest,
-    used: Any,
-    width: int,
-    first: int,
-    threshold: np.float32,
+    rules: ChartRules, chart: Chart, found: Findings, width: int, first: int, threshold: np.float32
 ) -> None:
     binary = rules.binary
     row, stride = row_of(rules, chart, width, first)
@@ -139,31 +202,74 @@ def _expand_lower(
             store(chart.work, (1 + pair) * SPANS, load(chart.pairs, stored + pair * SPANS))
     for index in range(len(rules.order) if width == 1 else rules.phrasal_count):
         symbol = peek(rules.order, index)
-        masses = load(chart.lower_mass, symbol * SPANS)
+        masses, place = load(chart.lower_mass, symbol * SPANS), row + symbol * stride
         lanes = lanes_above(masses, threshold)
         if not lanes:
             continue
-        # Few rules reach the threshold even summed over splits, and vectors find those few.
-        ratios, hits = masses / load(chart.lower, row + symbol * stride), 0
+        slot = _lower_slot(chart, place)
+        _add_items(chart, found, lanes, slot, width, first, symbol, LOWER)
+        if width == 1:
+            _add_hit(found, lanes, WORD, slot, _no_slot(chart), _no_slot(chart))
+            continue
+        ratios = masses / load(chart.lower, place) * load(chart.gains, symbol * SPANS)
+        ratios = where_above(masses, threshold, ratios, 0)
+        floors = splat(chart.mass, threshold) / ratios
         end = binary.starts[symbol + 1] if width == 2 else binary.phrasal_ends[symbol]
-        for rule in range(binary.starts[symbol], end if width > 1 else 0):
-            shares = children_product(rules, chart, rule) * peek(binary.weights, rule) * ratios
-            above = lanes_above(shares, threshold)
-            poke(chart.hits, hits, rule << SPANS | above)
-            hits += above != 0
+        for begin in range(binary.starts[symbol], end, _BITS):
+            # Few rules reach the threshold even summed over splits.
+            likely = 0
+            for rule in range(min(begin + _BITS, end) - 1, begin - 1, -1):
+                scores = children_product(rules, chart, rule) * peek(binary.weights, rule)
+                likely = 2 * likely + _bit_if_above(scores, floors, 0)
+            while likely:
+                rule = begin + lowest_bit(likely)
+                likely &= likely - 1
+                _add_splits(rules, chart, found, width, slot, rule, ratios, threshold)
+
+
+@step
+def _list_edges(chart: Chart, found: Findings) -> int:
+    """Turns hits into the draft's candidates, and says how many there are or would have been."""
+    candidates, count = found.draft.candidates, 0
+    for hit in found.hits[: found.counts.hits]:
+        lanes = np.int64(hit.lanes)
         while lanes:
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
-            word, place = first + lane, row + symbol * stride + lane
-            item = _add_item(forest, used, word, width, symbol, LOWER)
-            poke(chart.numbers, _slot(place, LOWER), item)
-            if width == 1:
-                _add_edge(forest, used, WORD, NO_ITEM, NO_ITEM)
-            ratio = peek(chart.lower_mass, symbol * SPANS + lane) / peek(chart.lower, place)
-            for hit in range(hits):
-                if peek(chart.hits, hit) >> lane & 1:
-                    rule = peek(chart.hits, hit) >> SPANS
-                    _add_splits(rules, chart, forest, used, width, word, rule, ratio, threshold)
+            edge = record_at(candidates, min(count, len(candidates) - 1))
+            edge.parent, edge.rule = peek(chart.numbers, hit.parent + lane), hit.rule
+            edge.left = peek(chart.numbers, hit.left + lane)
+            edge.right = peek(chart.numbers, hit.right + lane)
+            count += 1
+    return count
+
+
+@step
+def _hand_down(
+    rules: ChartRules,
+    chart: Chart,
+    found: Findings,
+    length: int,
+    gains: Floats,
+    threshold: np.float32,
+    substates: Integers,
+    room: Any,
+) -> int:
+    """The number of edges, or -1 if the forest outgrows its room."""
+    counts = found.counts
+    counts.items = counts.hits = 0
+    for width in range(length, 0, -1):
+        for first in range(0, length - width + 1, SPANS):
+            if len(gains):
+                prepare_gains(rules, chart, gains, width, first)
+            if _expand_upper(rules, chart, found, width, first, threshold):
+                _expand_lower(rules, chart, found, width, first, threshold)
+        if counts.items > room.items or counts.hits > room.edges:
+            return -1
+    cost, edges = 0, _list_edges(chart, found)
+    for item in found.items[: counts.items]:
+        cost += peek(substates, item.symbol)
+    return -1 if cost > room.substates or edges > room.edges else edges
 
 
 @lean_kernel
@@ -171,54 +277,46 @@ def seed_forest(
     rules: ChartRules,
     chart: Chart,
     words: Words,
+    gains: Floats,
     threshold: float,
     scaled: bool,
     substates: Integers,
     rooms: Records,
+    found: Findings,
+    enough: int,
     forest: Forest,
-    used: Any,
-) -> None:
+) -> int:
     """Hands posterior mass down each sentence's inside chart, from 1 at the upper root.
 
-    An item with a mass over `threshold` joins the forest, and shares its mass among its edges in
-    proportion to their inside scores. An edge whose share is over `threshold` joins too, and adds
-    that share to the mass of each child. Items may be left without edges.
+    An item with a mass over `threshold` is found, and shares its mass among its edges in
+    proportion to their inside scores. An edge whose share is over `threshold` is found too, and
+    adds that share to the mass of each child. The forest is the whole trees among all these.
 
-    A sentence that outgrows its `rooms` [sentence], in which an item counts as its `substates`
-    [symbol], starts again at a higher threshold. `forest` has one item and one edge to spare, and
-    `used` counts those of the batch.
+    `gains` [sentence, first, last, symbol] are factors on nodes, or have no words. A sentence that
+    outgrows its `rooms` [sentence], in which an item counts as its `substates` [symbol], starts
+    again at a higher threshold. Returns how many sentences it took to get `enough` edges.
     """
-    flags = flush_denormals()
+    flags, done = flush_denormals(), 0
     for sentence in range(len(rooms)):
-        scores = words.scores[words.offsets[sentence] : words.offsets[sentence + 1]]
-        length, floor = len(scores), np.float32(threshold)
-        items, edges, room = used.items, used.edges, rooms[sentence]
-        forest.roots[sentence] = items
-        fill_chart(rules, chart, scores, scaled)
+        if forest.offsets[forest.roots[sentence]] > enough:
+            break
+        done += 1
+        length = words.offsets[sentence + 1] - words.offsets[sentence]
+        own, floor, room = gains[sentence], np.float32(threshold), rooms[sentence]
+        fill_chart(rules, chart, words, sentence, own, scaled)
         row, stride = row_of(rules, chart, length, 0)
         root = row + rules.start * stride
         if not ((length == 1 or rules.phrasal[rules.start]) and chart.upper[root] > 0):
+            forest.roots[sentence + 1] = forest.roots[sentence]
             continue
-        chart.mass[root], width, cost = 1, length, 0
-        while width:
-            before = used.items
-            for first in range(0, length - width + 1, SPANS):
-                if _expand_upper(rules, chart, forest, used, width, first, floor):
-                    _expand_lower(rules, chart, forest, used, width, first, floor)
-            for item in range(before, min(used.items, len(forest.items))):
-                cost += peek(substates, record_at(forest.items, item).symbol)
-            width -= 1
-            too_many = used.items - items > room.items or used.edges - edges > room.edges
-            if too_many or cost > room.substates:
-                used.items, used.edges, floor = items, edges, np.float32(4 * floor + 1e-12)
-                for place in range(row + len(rules.order) * stride):
-                    poke(chart.mass, place, 0)
-                chart.mass[root], width, cost = 1, length, 0
-        # Edges came before their children were items, and hold slots of `numbers` until now.
-        for number in range(edges, used.edges):
-            edge = record_at(forest.edges, number)
-            edge.left = NO_ITEM if edge.left == NO_ITEM else peek(chart.numbers, edge.left)
-            edge.right = NO_ITEM if edge.right == NO_ITEM else peek(chart.numbers, edge.right)
-    forest.roots[-1] = used.items
-    forest.offsets[used.items] = used.edges
+        while True:
+            chart.mass[root] = 1
+            edges = _hand_down(rules, chart, found, length, own, floor, substates, room)
+            if edges >= 0:
+                break
+            floor = np.float32(4 * floor + 1e-12)
+            for place in range(row + len(rules.order) * stride):
+                poke(chart.mass, place, 0)
+        append_whole_trees(found.draft, found.items[: found.counts.items], edges, forest, sentence)
     restore_denormals(flags)
+    return done

@@ -1,63 +1,63 @@
 """The best derivation in a forest, found again from the top down with no back-pointers."""
 
+from typing import Any
+
 import numpy as np
 
-from torchcky.grammar.arrays import Booleans, Floats
+from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.jit.compiling import lean_kernel, step
-from torchcky.jit.denormals import flush_denormals, restore_denormals
-from torchcky.search.coarse_to_fine.cpu.inside import Scores, children_of, fill_inside
+from torchcky.search.coarse_to_fine.cpu.groups import Scores
 from torchcky.search.coarse_to_fine.cpu.scaling import power_of_two
-from torchcky.search.coarse_to_fine.cpu.tiles import WIDE, Tiles
-from torchcky.search.coarse_to_fine.forest import SAME, Forest, Words
+from torchcky.search.coarse_to_fine.cpu.stages import Stages
+from torchcky.search.coarse_to_fine.cpu.tiles import SIDE, Tiles
+from torchcky.search.coarse_to_fine.forest import SAME, WORD
 
 
 @step
-def _best_edge(
-    tiles: Tiles, forest: Forest, scores: Scores, item: int, substate: int
-) -> tuple[np.int64, np.int64, np.int64]:
-    """The edge that gave a substate its score, and the places of its children's substates."""
-    inside, lanes = scores.inside, min(tiles.sizes[forest.items[item].symbol], WIDE)
-    best, found = 0.0, (np.int64(forest.offsets[item]), np.int64(0), np.int64(0))
-    for edge in range(forest.offsets[item], forest.offsets[item + 1]):
-        left, right, exponent = children_of(scores, forest.edges[edge])
-        rule = forest.edges[edge].rule
-        factor = np.float64(power_of_two(exponent - scores.exponents[item + 1]))
-        if rule == SAME and factor * inside[left + substate] > best:
-            best, found = factor * inside[left + substate], (np.int64(edge), left + substate, right)
-        if rule < 0:
+def _best_tile(tiles: Tiles, scores: Scores, link: Any, substate: int) -> tuple[float, int, int]:
+    """The best that an edge gives one substate of its parent, and its children's substates."""
+    inside, vectors = scores.inside, scores.vectors
+    left, right = vectors[link.left], vectors[link.right]
+    gap = link.exponent + left.exponent + right.exponent - vectors[link.parent].exponent
+    factor = np.float64(power_of_two(gap)) * link.fraction
+    if link.rule == WORD:
+        return 1.0, 0, 0
+    if link.rule == SAME:
+        return factor * inside[left.place + substate], substate, 0
+    best, one, other = 0.0, 0, 0
+    for panel in range(tiles.rule_panels[link.rule], tiles.rule_panels[link.rule + 1]):
+        lane = substate - tiles.panels[panel].substate
+        if not 0 <= lane < SIDE:
             continue
-        for panel in range(tiles.rule_panels[rule], tiles.rule_panels[rule + 1]):
-            first, end = tiles.panels[panel], tiles.panels[panel + 1]
-            lane = substate - first.substate
-            for tile in range(first.tile, end.tile if 0 <= lane < lanes else first.tile):
-                one, other = left + tiles.children[tile].left, right + tiles.children[tile].right
-                weight = tiles.weights[first.weight + (tile - first.tile) * lanes + lane]
-                score = factor * weight * inside[one] * inside[other]
-                if score > best:
-                    best, found = score, (np.int64(edge), one, other)
-    return found
+        for tile in range(tiles.panels[panel].tile, tiles.panels[panel + 1].tile):
+            pair, weight = tiles.children[tile], factor * tiles.weights[tile * SIDE + lane]
+            score = weight * inside[left.place + pair.left] * inside[right.place + pair.right]
+            if score > best:
+                best, one, other = score, pair.left, pair.right
+    return best, one, other
 
 
 @lean_kernel
-def find_best(
+def trace_best(
     tiles: Tiles,
-    forest: Forest,
-    words: Words,
+    stages: Stages,
     scores: Scores,
-    scaled: bool,
-    totals: Floats,
+    substates: Integers,
+    highest: Floats,
     chosen: Booleans,
 ) -> None:
-    """Sets `totals` [sentence] and `chosen` [edge], which comes all False."""
-    flags, marks = flush_denormals(), scores.outside
-    for sentence in range(len(totals)):
-        totals[sentence] = fill_inside(tiles, forest, words, scores, sentence, scaled, True)
-        if totals[sentence] == -np.inf:
-            continue
-        marks[scores.places[forest.roots[sentence] + 1]] = 1
-        for item in range(forest.roots[sentence], forest.roots[sentence + 1]):
-            for substate in range(tiles.sizes[forest.items[item].symbol]):
-                if marks[scores.places[item + 1] + substate]:
-                    edge, left, right = _best_edge(tiles, forest, scores, item, np.int64(substate))
-                    chosen[edge], marks[left], marks[right] = True, 1, 1
-    restore_denormals(flags)
+    """Sets `chosen` [edge], which comes all False, after `fill_inside` for the best.
+
+    `substates` [item + 1] comes as 0 for the roots and -1 elsewhere, and `highest` as 0.
+    """
+    for stage in range(len(stages.link_starts) - 3, -1, -1):
+        links = stages.links[stages.link_starts[stage] : stages.link_starts[stage + 1]]
+        for choosing in (False, True):
+            for link in links:
+                if substates[link.parent] < 0:
+                    continue
+                score, one, other = _best_tile(tiles, scores, link, substates[link.parent])
+                highest[link.parent] = max(highest[link.parent], score)
+                if choosing and score == highest[link.parent]:
+                    chosen[link.edge], substates[link.parent] = True, -1
+                    substates[link.left], substates[link.right] = one, other

@@ -1,13 +1,12 @@
 """Tables of word scores at one level."""
 
 import math
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.jit.compiling import lean_kernel
+from torchcky.jit.compiling import inline, lean_kernel
 from torchcky.jit.vectors import peek, poke
+from torchcky.search.coarse_to_fine.forest import Words
 
 
 class WordTable(NamedTuple):
@@ -32,18 +31,30 @@ def score_tokens(
     `floor` [column] is added for every token, and `row` [column] is scratch.
     """
     offsets, columns = table.offsets, table.tag_columns
+    least = 1e-300
+    for column in range(len(row)):
+        row[column] = floor[column]
+        least += floor[column]
     for token in range(len(entries)):
-        for column in range(len(row)):
-            poke(row, column, peek(floor, column))
+        scale = least
         for side in range(2):
             entry, share = entries[token, side], table.backoff if side else 1.0
             for item in range(offsets[entry], offsets[entry + 1] if entry >= 0 else 0):
                 tag = peek(table.item_tags, item)
                 added = share * peek(table.tag_weights, tag) * peek(table.probabilities, item)
                 poke(row, peek(columns, tag), peek(row, peek(columns, tag)) + added)
-        scale = 1e-300
+                scale += added
+        scales[token], inverse, own = math.log(scale), 1 / scale, scores[token]
         for column in range(len(row)):
-            scale += peek(row, column)
-        scales[token], inverse = math.log(scale), 1 / scale
-        for column in range(len(row)):
-            poke(scores, token * len(row) + column, np.float32(peek(row, column) * inverse))
+            own[column], row[column] = row[column] * inverse, floor[column]
+
+
+@inline
+def copy_word(
+    words: Words, sentence: int, tag: Any, columns: Integers, target: Floats, place: int
+) -> None:
+    """Writes the scores of the item `tag`, substate by substate."""
+    row = peek(words.rows, peek(words.offsets, sentence) + tag.first) * words.scores.shape[1]
+    first = peek(columns, tag.symbol)
+    for substate in range(peek(columns, tag.symbol + 1) - first):
+        poke(target, place + substate, peek(words.scores, row + first + substate))

@@ -1,0 +1,114 @@
+"""Small square matrices in registers: a square is one long vector, with its rows end to end."""
+
+from collections.abc import Iterable
+from math import isqrt
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from torchcky.jit.lowering import INDEX, VectorType, address_of, as_vector, primitive
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    """Lanes of `second` are numbered after those of `first`."""
+    lanes = list(lanes)
+    return builder.shuffle_vector(first, second, ir.VectorType(INDEX, len(lanes))(lanes))
+
+
+def _rows(builder: Any, square: Any) -> list[Any]:
+    side = isqrt(square.type.count)
+    return [
+        _pick(builder, square, square, range(row * side, (row + 1) * side)) for row in range(side)
+    ]
+
+
+def _join(builder: Any, rows: list[Any]) -> Any:
+    while len(rows) > 1:
+        pairs = zip(rows[::2], rows[1::2], strict=True)
+        rows = [_pick(builder, one, other, range(2 * one.type.count)) for one, other in pairs]
+    return rows[0]
+
+
+def _load(context: Any, builder: Any, kind: Any, array: Any, offset: Any, target: Any) -> Any:
+    address = address_of(context, builder, kind, array, offset, target)
+    return builder.load(address, align=kind.dtype.bitwidth // 8)
+
+
+def spreader(side: int) -> Any:
+    """Makes `spread(array, offset)`: the square whose row i is all `array[offset + i]`."""
+
+    @intrinsic
+    def spread(_: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, source: Any, first: Any) -> Any:
+            rows, kind = [], VectorType(array.dtype, side)
+            for row in range(side):
+                place = builder.add(first, first.type(row))
+                number = _load(context, builder, array, source, place, array.dtype)
+                rows.append(as_vector(context, builder, number, array.dtype, kind))
+            return _join(builder, rows)
+
+        return primitive(VectorType(array.dtype, side * side), (array, types.intp), emit)
+
+    return spread
+
+
+def gatherer(side: int) -> Any:
+    """Makes `gather(array, places, offset)`: row i is the vector at `places[i] + offset`."""
+
+    @intrinsic
+    def gather(_: Any, array: Any, places: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, source: Any, starts: Any, shift: Any) -> Any:
+            rows, kind = [], VectorType(array.dtype, side)
+            for row in range(side):
+                start = _load(context, builder, places, starts, shift.type(row), places.dtype)
+                place = builder.add(context.cast(builder, start, places.dtype, types.intp), shift)
+                rows.append(_load(context, builder, array, source, place, kind))
+            return _join(builder, rows)
+
+        return primitive(VectorType(array.dtype, side * side), (array, places, types.intp), emit)
+
+    return gather
+
+
+@intrinsic
+def stack(_: Any, vector: Any) -> Any:
+    """The square that has the vector for every row."""
+
+    def emit(context: Any, builder: Any, row: Any) -> Any:
+        return _join(builder, [row] * vector.count)
+
+    return primitive(VectorType(vector.dtype, vector.count**2), (vector,), emit)
+
+
+@intrinsic
+def sum_rows(_: Any, square: Any) -> Any:
+    """A vector, summed by halves, so that it rounds alike on every CPU."""
+
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        rows = _rows(builder, value)
+        while half := len(rows) // 2:
+            rows = list(map(builder.fadd, rows[:half], rows[half:]))
+        return rows[0]
+
+    return primitive(VectorType(square.dtype, isqrt(square.count)), (square,), emit)
+
+
+@intrinsic
+def transpose(_: Any, square: Any) -> Any:
+    """Swaps ever larger blocks across the diagonal. LLVM would move single numbers instead."""
+
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        rows = _rows(builder, value)
+        side = len(rows)
+        for block in (1 << power for power in range(side.bit_length() - 1)):
+            above = [lane + side - block if lane & block else lane for lane in range(side)]
+            below = [lane + block for lane in above]
+            for row in (row for row in range(side) if not row & block):
+                pair = rows[row], rows[row + block]
+                rows[row] = _pick(builder, *pair, above)
+                rows[row + block] = _pick(builder, *pair, below)
+        return _join(builder, rows)
+
+    return primitive(square, (square,), emit)

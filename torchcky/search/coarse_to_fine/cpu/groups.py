@@ -1,0 +1,103 @@
+"""The scores of a forest's items, and a group of up to eight edges that share a rule.
+
+In a group each edge has a lane. So a weight is read once for all, and no sum runs across lanes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.compiling import inline, step
+from torchcky.jit.records import Records, record_at, record_type
+from torchcky.jit.squares import gatherer, spreader, transpose
+from torchcky.jit.vectors import aligned_empty, loader, poke, splatter, store
+from torchcky.search.coarse_to_fine.cpu.scaling import power_of_two
+from torchcky.search.coarse_to_fine.cpu.tiles import SIDE
+
+load, splat = loader(SIDE), splatter(SIDE)
+load_square, splat_square = loader(SIDE * SIDE), splatter(SIDE * SIDE)
+gather, spread = gatherer(SIDE), spreader(SIDE)
+
+_VECTOR = record_type("place length exponent")
+"""Where an item's substates lie among the scores, and the power of two that they share."""
+
+
+class Scores(NamedTuple):
+    vectors: Records
+    """[item + 1]. The first is that of `NO_ITEM`: as long as any, and all 0 after a 1."""
+    inside: Floats
+    outside: Floats
+    """Scaled so that inside times outside is the posterior."""
+
+
+class Children(NamedTuple):
+    """The left or the right ones of a group."""
+
+    places: Integers
+    """[lane]"""
+    inside: Floats
+    """[substate, lane]"""
+    outside: Floats
+
+
+class Group(NamedTuple):
+    """An idle lane has a factor of 0, and `NO_ITEM` for parent and children."""
+
+    parents: Integers
+    """[lane]: their places."""
+    factors: Floats
+    """[lane]: the edge's gain, times what brings its children to their parent's scale."""
+    left: Children
+    right: Children
+    square: Floats
+    """[8, 8]: scratch."""
+
+
+def make_scores(items: int, substates: int, largest: int) -> Scores:
+    """For so many `substates` in all, of which no item has more than `largest`."""
+    vectors = np.zeros(items + 1, _VECTOR)
+    inside, outside = (aligned_empty(largest + substates, np.float32) for _ in range(2))
+    inside[:] = outside[:] = 0
+    inside[0], vectors["length"][0] = 1, largest
+    return Scores(vectors, inside, outside)
+
+
+def make_group(largest: int) -> Group:
+    def table(rows: int) -> Floats:
+        return aligned_empty(rows * SIDE, np.float32)
+
+    left, right = (
+        Children(np.empty(SIDE, np.int64), table(largest), table(largest)) for _ in range(2)
+    )
+    return Group(np.empty(SIDE, np.int64), table(1), left, right, table(SIDE))
+
+
+@step
+def form_group(links: Records, first: int, end: int, vectors: Records, group: Group) -> int:
+    """Fills lanes with the links from `first` that share its rule, and says how many."""
+    rule, count = record_at(links, first).rule, 0
+    for lane in range(SIDE):
+        link = record_at(links, min(first + lane, end - 1))
+        busy = (first + lane < end) & (link.rule == rule)
+        parent = record_at(vectors, link.parent * busy)
+        left, right = record_at(vectors, link.left * busy), record_at(vectors, link.right * busy)
+        gap = link.exponent + left.exponent + right.exponent - parent.exponent
+        poke(group.factors, lane, power_of_two(min(gap, 126)) * link.fraction * np.float32(busy))
+        poke(group.parents, lane, parent.place)
+        poke(group.left.places, lane, left.place)
+        poke(group.right.places, lane, right.place)
+        count += busy
+    return count
+
+
+@inline
+def fetch(children: Children, inside: Floats, size: int) -> None:
+    for substate in range(0, size, SIDE):
+        square = transpose(gather(inside, children.places, substate))
+        store(children.inside, substate * SIDE, square)
+
+
+@inline
+def length_of(vectors: Records, child: int) -> int:
+    return record_at(vectors, child).length if child else SIDE

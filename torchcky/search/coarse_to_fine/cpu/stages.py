@@ -1,0 +1,96 @@
+"""The edges of many sentences, sorted so that those with the same rule are weighed together.
+
+A stage is one layer of one width. Its items need only those of earlier stages.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchcky.grammar.arrays import Floats, Integers
+from torchcky.jit.compiling import inline, lean_kernel
+from torchcky.jit.records import Records, record_at
+from torchcky.jit.vectors import peek, poke
+from torchcky.search.coarse_to_fine.cpu.scaling import DEAD
+from torchcky.search.coarse_to_fine.forest import SAME, Forest
+
+_LINK = np.dtype(
+    [(name, np.int32) for name in ("edge", "rule", "parent", "left", "right", "stage", "exponent")]
+    + [("fraction", np.float32)],
+    align=True,
+)
+"""An edge with its parent. Its gain is `fraction` times two to the `exponent`."""
+
+
+class Stages(NamedTuple):
+    """Items are counted from 1 here, so that 0 stands for `NO_ITEM`."""
+
+    item_starts: Integers
+    """[stage + 1]"""
+    items: Integers
+    link_starts: Integers
+    """[stage + 1]"""
+    links: Records
+    """Within a stage by rule, and then in the forest's order."""
+
+
+@inline
+def _stage_of(item: Any) -> int:
+    return 2 * (item.width - 1) + item.layer  # type: ignore[no-any-return]
+
+
+@inline
+def _advance(cursors: Integers, key: int, step: int) -> int:
+    place = peek(cursors, key)
+    poke(cursors, key, place + step)
+    return place  # type: ignore[no-any-return]
+
+
+@inline
+def _accumulate(counts: Integers) -> None:
+    for key in range(1, len(counts)):
+        counts[key] += counts[key - 1]
+
+
+@lean_kernel
+def _sort(
+    forest: Forest, gains: Floats, stages: Stages, rule_starts: Integers, by_rule: Records
+) -> None:
+    """Two counting sorts. A key is counted two places up, and its cursor then runs one place up."""
+    offsets, items = forest.offsets, range(forest.roots[0], forest.roots[-1])
+    for item in items:
+        stage = _stage_of(record_at(forest.items, item))
+        _advance(stages.item_starts, stage + 2, 1)
+        _advance(stages.link_starts, stage + 2, peek(offsets, item + 1) - peek(offsets, item))
+    for edge in range(offsets[items.start], offsets[items.stop]):
+        _advance(rule_starts, record_at(forest.edges, edge).rule - SAME + 2, 1)
+    _accumulate(stages.item_starts)
+    _accumulate(stages.link_starts)
+    _accumulate(rule_starts)
+    for item in items:
+        stage = _stage_of(record_at(forest.items, item))
+        poke(stages.items, _advance(stages.item_starts, stage + 1, 1), item + 1)
+        for edge in range(peek(offsets, item), peek(offsets, item + 1)):
+            own = record_at(forest.edges, edge)
+            link = record_at(by_rule, _advance(rule_starts, own.rule - SAME + 1, 1))
+            link.edge, link.rule, link.stage = edge, own.rule, stage
+            link.parent, link.left, link.right = item + 1, own.left + 1, own.right + 1
+            link.exponent, link.fraction = 0, 1
+            if len(gains):
+                bits = max(peek(gains, edge) / math.log(2), DEAD)
+                link.exponent = math.floor(bits)
+                link.fraction = 2 ** (bits - link.exponent)
+    for link in by_rule:
+        stages.links[np.uintp(_advance(stages.link_starts, link.stage + 1, 1))] = link
+
+
+def make_stages(forest: Forest, gains: Floats, rule_count: int, longest: int) -> Stages:
+    """`gains` [edge] are natural logs, or else empty."""
+    first, end = forest.roots[[0, -1]]
+    edges = forest.offsets[end] - forest.offsets[first]
+    item_starts, link_starts = np.zeros((2, 2 * longest + 2), np.int32)
+    items, links = np.empty(end - first, np.int32), np.empty(edges, _LINK)
+    stages = Stages(item_starts, items, link_starts, links)
+    _sort(forest, gains, stages, np.zeros(rule_count - SAME + 2, np.int32), np.empty_like(links))
+    return stages

@@ -1,5 +1,6 @@
 """`auto` beside a GPU that is broken, wrong, full or slow."""
 
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -12,7 +13,7 @@ from torchcky import InputError, Parser
 from torchcky.backends import choice
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.formats.loading import load_model
-from torchcky.search import dispatch, plain, self_check
+from torchcky.search import dispatch, plain, self_check, trials
 from torchcky.search.dispatch import Dispatcher
 from torchcky.search.large import solver as large
 from torchcky.search.request import requests_of
@@ -177,6 +178,24 @@ def test_a_very_large_grammar_stays_on_the_cpu(gpu, grammar, monkeypatch):
     auto = dispatcher(grammar)
     auto.parse(WINDOW * 3)
     assert auto.backends == {CPU}
+
+
+def test_info_checks_and_times_every_device(gpu, grammar, monkeypatch):
+    monkeypatch.setattr(trials, "_BATCH_SIZES", (20,))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+
+    def checks():
+        self_check.fault_of.cache_clear()
+        outcome = torchcky("info", grammar, "--check")
+        return outcome.status, " ".join(outcome.output.split()).split(" check: ")[1:]
+
+    status, (cpu, *gpus) = checks()
+    assert status == 0 and re.fullmatch(r"numba on cpu passed, [\d,.]+ sentences/s", cpu)
+    assert [row.split()[2:4] for row in gpus] == [["cuda:0", "passed,"], ["cuda:1", "passed,"]]
+    assert all(re.search(r"CPU, whose trees it gives for \d+ of 20$", row) for row in gpus)
+    gpu.fault = raising(RuntimeError("no kernel image"))
+    status, rows = checks()
+    assert (status, rows[2]) == (1, "torch on cuda:1 failed: no kernel image")
 
 
 def test_workers_take_the_gpus_in_turn(listed):

@@ -59,6 +59,12 @@ def gpu_count() -> int:
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
+def has_mps() -> bool:
+    import torch
+
+    return torch.backends.mps.is_available()
+
+
 def _check_device(device: str) -> None:
     if match := re.fullmatch(r"cuda(?::([0-9]+))?", device):
         count = gpu_count()
@@ -66,9 +72,7 @@ def _check_device(device: str) -> None:
             found = f"{count} CUDA or ROCm device(s)" if count else "no CUDA or ROCm device"
             raise InputError(f"device {device} is not available: this machine has {found}")
     elif device == "mps":
-        import torch
-
-        if not torch.backends.mps.is_available():
+        if not has_mps():
             raise InputError("device mps is not available on this machine")
     elif device != "cpu":
         raise InputError(f"unknown device {device!r}: use auto, cpu, cuda, cuda:N or mps")

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import operator
 import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from torchcky.cli import options
 from torchcky.files.writing import print_lines
 
 if TYPE_CHECKING:
+    from torchcky.backends.choice import Place
     from torchcky.formats.kinds import Model
 
 _LABELS_SHOWN = 100
@@ -81,6 +83,23 @@ def _print_row(name: str, value: Any) -> None:
     print_lines(lines)
 
 
+def _print_trials(model: "Model", chosen: "Place") -> bool:
+    """Gives whether every device passed."""
+    from torchcky.search.trials import trials
+
+    done = []
+    for trial in trials(model, chosen):
+        done.append(trial)
+        cpu, speed = done[0], trial.sentences_a_second
+        verdict = f"failed: {trial.fault}" if trial.fault else f"passed, {speed:,.1f} sentences/s"
+        if trial is not cpu and not trial.fault and not cpu.fault:
+            same = list(map(operator.eq, trial.trees, cpu.trees))
+            verdict += f", {speed / cpu.sentences_a_second:.3g} times the CPU"
+            verdict += f", whose trees it gives for {sum(same):,} of {len(same):,}"
+        _print_row("check", f"{trial.place} {verdict}")
+    return not any(trial.fault for trial in done)
+
+
 @click.command("info")
 @click.argument("grammar", required=False, type=options.PATH)
 @click.option("-g", "--grammar", "flagged", type=options.PATH, hidden=True)
@@ -89,6 +108,7 @@ def _print_row(name: str, value: Any) -> None:
 @options.device_option
 @options.backend_option
 @options.encoding_option
+@click.option("--check", is_flag=True, help="Test and time every device, beside the CPU.")
 def command(
     grammar: str | None,
     flagged: str | None,
@@ -97,6 +117,7 @@ def command(
     device: str,
     backend: str,
     encoding: str | None,
+    check: bool,
 ) -> None:
     """Describe a grammar and the active backend.
 
@@ -110,14 +131,16 @@ def command(
     from torchcky.grammar.checks import grammar_warnings
     from torchcky.grammar.grammar import Grammar
 
-    device, backend = resolve(device, backend)
+    place = resolve(device, backend)
     path = grammar or flagged or str(shipped_model())
     model, format_name = load_described(path, encoding, Reading(lexicon, read_as))
     _print_row("torchcky", __version__)
-    _print_row("backend", f"{backend} on {device}, with {usable_cores()} CPU cores")
+    _print_row("backend", f"{place}, with {usable_cores()} CPU cores")
     _print_row("grammar", path)
     _print_row("format", format_name)
     for name, value in _describe(model):
         _print_row(name, value)
     for warning in grammar_warnings(model) if isinstance(model, Grammar) else ():
         _log.warning("%s", warning)
+    if check and not _print_trials(model, place):
+        raise click.exceptions.Exit(1)

@@ -25,7 +25,7 @@ from torchcky.search.large.solver import is_large
 from torchcky.search.methods import HOST_ONLY, check_search
 from torchcky.search.request import Request
 from torchcky.search.results import Parse
-from torchcky.search.self_check import cause_of, trusted_place, warn_of_fault
+from torchcky.search.self_check import cause_of, search_to_check, trusted_place, warn_of_fault
 from torchcky.search.settings import Settings
 
 # A thread parses so many words in about the two seconds that torch and a GPU take to start.
@@ -85,8 +85,7 @@ class Dispatcher:
 
     def _trusted_place(self) -> Place:
         settings = self._settings
-        pruned = isinstance(self._model, LatentGrammar) or settings.search == "coarse-to-fine"
-        search = "coarse-to-fine" if pruned else "exhaustive"
+        search = search_to_check(self._model, settings.search)
         return trusted_place(settings.device, settings.backend, search, self._gpu)
 
     def _engine_on(self, place: Place) -> Engine:

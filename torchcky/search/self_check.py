@@ -7,6 +7,7 @@ from functools import cache
 from torchcky.backends.choice import HOST, Place, resolve
 from torchcky.errors import InputError
 from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.rules import GrammarBuilder, Word
 from torchcky.search.engine import Engine
 from torchcky.search.request import requests_of
@@ -46,6 +47,12 @@ def _grammar() -> Grammar:
         tag, word = rule.split()
         builder.add(tag, [Word(word)], math.log(probability))
     return builder.build("S", label=lambda symbol: symbol.removesuffix("^S"))
+
+
+def search_to_check(model: object, search: str) -> str:
+    """The one that runs the kernels that this model will need."""
+    pruned = isinstance(model, LatentGrammar) or search == "coarse-to-fine"
+    return "coarse-to-fine" if pruned else "exhaustive"
 
 
 def cause_of(error: Exception) -> str:

@@ -80,6 +80,11 @@ def test_fragments_and_very_long_sentences_have_one_tree(nlp):
         assert Tree.from_string(tree).leaves() == text.split()
 
 
+def test_nodes_without_words_are_left_out(tmp_path):
+    gaps = saved(tmp_path, "gaps", "S -> A N N A [1]\nN -> 'owl' [1]\nA -> [1]")
+    assert trees(pipeline(tmp_path, model=str(gaps))("owl owl")) == ["(S (N owl) (N owl))"]
+
+
 def test_documents_are_parsed_together(nlp):
     with mock.patch.object(Engine, "parse", autospec=True, side_effect=Engine.parse) as parse:
         docs = list(nlp.pipe([TEXT, "", f"{TEXT} {TEXT}"] * 2, batch_size=3))

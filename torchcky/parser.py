@@ -291,7 +291,10 @@ def _with_options(settings: Settings, options: dict[str, Any]) -> Settings:
 
 def _refuse_string(sentences: Iterable[Sentence]) -> None:
     if isinstance(sentences, str | bytes):
-        raise TypeError("sentences must be an iterable of sentences: put a single one in a list")
+        raise TypeError(
+            "sentences must be an iterable of sentences: put a single one in a list, "
+            "or give running text to parse_text"
+        )
 
 
 def _tokens(sentence: Sentence) -> list[str]:

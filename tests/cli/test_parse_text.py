@@ -128,3 +128,17 @@ def test_python_tokenises_on_request_and_hints_once_otherwise(grammar, caplog, c
         found.constituents()
     with pytest.raises(TypeError, match="strings"):
         list(parser.parse(container([["Owls"]]), tokenize=True))
+
+
+def test_documents_in_a_list_are_not_run_together(grammar):
+    with pytest.raises(TypeError, match="one document"):
+        torchcky.Parser.load(grammar).parse_text(["Owls hunt", "Owls hunt"])
+
+
+def test_a_node_without_words_has_no_characters(tmp_path):
+    parser = torchcky.Parser.load(saved(tmp_path, "gaps", "S -> A 'ko' A 'mu' A [1]\nA -> [1]"))
+    (found,) = parser.parse([" ko mu"], tokenize=True)
+    assert [part[2:] for part in found.constituents()] == [
+        (1, 6, "ko mu"),
+        *[(place, place, "") for place in (1, 3, 6)],
+    ]

@@ -9,6 +9,7 @@ from torchcky.cli.treebank_options import skip_bad_option
 from torchcky.errors import InputError
 from torchcky.files.compression import format_suffix
 from torchcky.files.writing import atomic_write, refuse_overwrite
+from torchcky.text.words import split_words
 from torchcky.trees.drawing import svg as drawing
 from torchcky.trees.drawing.text import tree_text
 from torchcky.trees.treebank.reader import TreebankReader
@@ -99,7 +100,7 @@ def command(
         if trees is not None or format == "text":
             raise click.UsageError("--chart takes no TREES, and draws SVG or HTML.")
         refuse_overwrite(output, model_files(grammar))
-        words = chart.split()
+        words = split_words(chart)
         pieces = _pieces([(words, _chart(words, grammar, prune, encoding))], format or "svg")
     elif grammar is not None or prune is not None:
         raise click.UsageError("-g and --prune need --chart.")

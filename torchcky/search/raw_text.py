@@ -28,6 +28,12 @@ def parse_sentences(parse: ParseTokens, sentences: Iterable[object]) -> Iterator
 
 
 def parse_document(parse: ParseTokens, text: str | Iterable[str], warn: Warn) -> Iterator[Parse]:
+    if isinstance(text, list | tuple) and not all(
+        _as_text(part)[-1:].isspace() for part in text[:-1]
+    ):
+        raise TypeError(
+            "parse_text takes one document: call it for each, or join them by blank lines"
+        )
     if isinstance(text, str):
         hinting(text[:_LONGEST_SHORT_TEXT].split("\n", SAMPLED_LINES), "paragraphs", warn)
         is_short = len(text) <= _LONGEST_SHORT_TEXT

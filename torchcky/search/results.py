@@ -99,7 +99,9 @@ class Parse:
             raise ValueError("only raw text has offsets: use parse_text, or tokenize=True")
         found = []
         for node, first, beyond in extents(self.tree) if self.tree else ():
-            start, end = source.offsets[first][0], source.offsets[beyond - 1][1]
+            # A node without words stands at the end of the word before it.
+            end = source.offsets[beyond - 1][1] if beyond else source.offsets[0][0]
+            start = source.offsets[first][0] if first < beyond else end
             text = source.text[start - source.start : end - source.start]
             found.append(Constituent(node, node.label, start, end, text))
         return found

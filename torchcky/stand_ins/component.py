@@ -116,7 +116,7 @@ def _phrases(tree: Tree, words: list[Token]) -> list[Span]:
     return [
         Span(words[0].doc, words[start].i, words[end - 1].i + 1, node.label)
         for node, start, end in extents(without_root(tree))
-        if not is_tag(node)
+        if start < end and not is_tag(node)
     ]
 
 

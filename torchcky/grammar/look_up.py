@@ -7,12 +7,14 @@ from unicodedata import normalize
 import numpy as np
 
 from torchcky.grammar.arrays import Integers
-from torchcky.grammar.signatures import classes_of
+from torchcky.grammar.signatures import ANY_CASE, classes_of
+from torchcky.text.casing import hides_case
 
 NO_ENTRY = -1
 
 _MOST_REMEMBERED = 1 << 15
 _LONGEST_REMEMBERED = 40
+_LONGEST_ACRONYM = 3
 _PAIR = struct.Struct("=ii")
 
 # Treebanks spell these differently; a token that is not listed tries the others of its row.
@@ -68,16 +70,41 @@ class _Memory(dict[str, bytes]):
         return packed
 
     def _find(self, token: str) -> tuple[int, int]:
-        own = self._index.get(token, NO_ENTRY)
-        if own == NO_ENTRY and not (token.isascii() and token.isalnum()):
-            own = self._first_listed(_respellings(token))
+        own = self._entry_of(token)
         if own != NO_ENTRY and not self._backs_off:
             return own, NO_ENTRY
-        signature = self._first_listed(classes_of(self._unknown, token, self._initial, self._index))
+        signature = self._class_of(token)
         return (signature, NO_ENTRY) if own == NO_ENTRY else (own, signature)
+
+    def _entry_of(self, token: str) -> int:
+        own = self._index.get(token, NO_ENTRY)
+        if own == NO_ENTRY and not (token.isascii() and token.isalnum()):
+            return self._first_listed(_respellings(token))
+        return own
+
+    def _class_of(self, token: str) -> int:
+        return self._first_listed(classes_of(self._unknown, token, self._initial, self._index))
 
     def _first_listed(self, names: list[str]) -> int:
         return next((self._index[name] for name in names if name in self._index), NO_ENTRY)
+
+
+class _AnyCaseMemory(_Memory):
+    """A word has the entry of its lower-case form, and backs off to that of a name."""
+
+    def _find(self, token: str) -> tuple[int, int]:
+        lower, title = token.lower(), token.capitalize()
+        if lower == token or token.startswith("-"):
+            return super()._find(token)
+        is_telling = len(token) <= _LONGEST_ACRONYM or not token.isupper()
+        name = self._first_listed([token] * is_telling + [title, token.upper()])
+        word = self._entry_of(lower)
+        if word == NO_ENTRY and name != NO_ENTRY:
+            return name, self._class_of(lower)
+        return (
+            self._class_of(lower) if word == NO_ENTRY else word,
+            self._class_of(title) if name == NO_ENTRY else name,
+        )
 
 
 class _LookedUp(tuple[str, ...]):
@@ -92,6 +119,8 @@ class LookUp:
         self._first = _Memory(index, unknown, backs_off, initial=True)
         self._later = _Memory(index, unknown, backs_off, initial=False)
         self._opens_quotes = '"' not in index and "``" in index
+        self._any_case = _AnyCaseMemory(index, unknown, backs_off, initial=False)
+        self._is_listed, self._takes_any_case = index.__contains__, unknown == ANY_CASE
 
     def entries(self, sentences: Sequence[Sequence[str]]) -> Integers:
         """[token, 2] of sentences laid end to end, as `Lexicon.encode` describes them."""
@@ -110,4 +139,6 @@ class LookUp:
             sentence = _with_opening_quotes(sentence)
         if not len(sentence):
             return b""
+        if self._takes_any_case and hides_case(sentence, self._is_listed):
+            return b"".join(map(self._any_case.__getitem__, sentence))
         return self._first[sentence[0]] + b"".join(map(self._later.__getitem__, sentence[1:]))

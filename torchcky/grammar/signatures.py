@@ -7,6 +7,9 @@ from itertools import accumulate, filterfalse, islice
 Scheme = Callable[[str, bool, Container[str]], list[str]]
 """From a word, whether it begins its sentence, and the known words, to class names."""
 
+ANY_CASE = "any-case"
+"""Under this scheme a word of a headline, or of a sentence in capitals, stands for either case."""
+
 _ENGLISH_ENDINGS = ("ed", "ing", "ion", "er", "est", "ly", "ity", "y", "al")
 
 
@@ -112,6 +115,7 @@ SCHEMES: dict[str, Scheme] = {
     "berkeley": _berkeley,
     "unicode": _unicode,
     "cased": _cased,
+    ANY_CASE: _cased,
     "stanford4": _stanford4,
     "stanford6": _stanford6,
     "word": lambda word, initial, known: ["UNK"],

@@ -109,8 +109,8 @@ def test_a_known_word_can_take_a_tag_it_was_never_seen_with():
 
 def test_a_new_word_in_capitals_takes_its_lower_case_entry_only_where_capitals_say_little():
     lexicon = train_on(MIXED).members[0].lexicon
-    entries, _ = lexicon.encode([["Owls", "Mice", "HUNTS", "OLD"], ["Voles"]])
-    found = [lexicon.words[entry] for entry in (*entries[0, :, 0], entries[1, 0, 0])]
+    entries, _ = lexicon.encode([["Owls", "Mice", "HUNTS", "OLD", "mice"], ["Voles"]])
+    found = [lexicon.words[entry] for entry in (*entries[0, :4, 0], entries[1, 0, 0])]
     assert found == ["owls", "UNK", "hunts", "UNK", "UNK"]
 
 
@@ -127,3 +127,15 @@ def test_a_model_too_large_to_load_is_not_trained(monkeypatch):
     monkeypatch.setattr(training, "MOST_BLOCK_ENTRIES", 200)
     with pytest.raises(InputError, match="too large: use --cycles 1"):
         train_on(MIXED, cycles=3)
+
+
+def test_the_grammar_chooses_the_case_of_a_word_in_a_headline():
+    texts = ["(S (NAME Bill) (V pays) (N rent))", "(S (NAME Rent) (V sends) (D the) (N bill))"]
+    lines = ["BILL SENDS THE BILL", "Rent Pays Rent"]
+    parses = Engine(train_on(texts * 5, 0), Settings(threads=1)).parse(
+        requests_of(map(str.split, lines))
+    )
+    assert [parse.brackets for parse in parses] == [
+        "(ROOT (S (NAME BILL) (V SENDS) (D THE) (N BILL)))",
+        "(ROOT (S (NAME Rent) (V Pays) (N Rent)))",
+    ]

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchcky.grammar.arrays import Booleans, offsets_of, sums_by
 from torchcky.grammar.lexicon import BACKOFF, Lexicon
+from torchcky.grammar.signatures import ANY_CASE
 
 
 def shared_out(lexicon: Lexicon, only_words: Booleans) -> Lexicon:
@@ -17,6 +18,9 @@ def shared_out(lexicon: Lexicon, only_words: Booleans) -> Lexicon:
 
     The entries of a tag that has `only_words` [tag] sum to 1. Other tags keep their own sum.
     """
+    if lexicon.unknown == ANY_CASE:
+        # Whether a sentence is a headline depends on words that a prefix has yet to see.
+        lexicon = replace(lexicon, unknown="cased")
     tag_count, own = len(lexicon.tags), np.exp(lexicon.weights)
     # The first word of a sentence may fall in another class, so none of these is first.
     classes = lexicon.encode([["", *lexicon.words]])[0][0, 1:, BACKOFF]

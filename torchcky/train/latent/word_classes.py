@@ -8,10 +8,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers
-from torchcky.grammar.signatures import SCHEMES
+from torchcky.grammar.signatures import ANY_CASE, SCHEMES
 from torchcky.train.latent.treebank import Treebank
 
-SCHEME = "cased"
+SCHEME = ANY_CASE
 _SMALLEST_CLASS = 3.0
 _ALWAYS_KEPT = 2
 """The widest class and the shapes under it are few, and tell the most."""

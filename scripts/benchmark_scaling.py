@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchcky.backends.choice import usable_cores
+from torchcky.formats.kinds import require_grammar
 from torchcky.formats.loading import load_model
 from torchcky.search.engine import Engine
 from torchcky.search.request import requests_of
@@ -44,7 +45,7 @@ def on_corpus(
     grammar: Path, search: str, lines: list[str], threads: int
 ) -> tuple[int, float, float]:
     """The number of binary rules, sentences a second, and peak megabytes."""
-    model = load_model(grammar)
+    model = require_grammar(load_model(grammar), "this benchmark")
     engine = Engine(model, Settings(search, threads=threads, device="cpu"))
     seconds, _ = measuring.time_parsing(engine, lines, 2)
     return len(model.binary), len(lines) / seconds, measuring.peak_megabytes()

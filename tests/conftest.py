@@ -28,3 +28,11 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the public data folder ../shared/data is absent")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def tiny_neural(tmp_path_factory):
+    """A neural model with random weights, on an encoder in a folder."""
+    from tests.support.neural import random_model, save_encoder
+
+    return random_model(save_encoder(tmp_path_factory.mktemp("encoder")))

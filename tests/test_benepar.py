@@ -7,7 +7,6 @@ from tests.cli.commands import OWLS, saved
 from tests.support.phrases import GRAMMAR, TEXT, TREE
 from torchcky import InputError, benepar
 from torchcky.benepar import InputSentence
-from torchcky.formats import loading
 from torchcky.stand_ins import conventions
 
 WORDS = ["The", "owl", "hunts", "the", "mice", "."]
@@ -67,9 +66,8 @@ def test_bad_sentences(parser, sentence, cause):
     "name", ["benepar_en3", "benepar_en3_large", "benepar_en3_wsj", "benepar_en"]
 )
 @pytest.mark.parametrize("has_transformers", [False, True])
-def test_english_names_get_the_best_model(monkeypatch, caplog, grammar, name, has_transformers):
+def test_english_names_get_the_best_model(monkeypatch, caplog, name, has_transformers):
     monkeypatch.setattr(conventions, "find_spec", lambda _: has_transformers)
-    monkeypatch.setattr(loading, "shipped_model", lambda _: grammar)
     assert benepar.download(name)
     assert conventions.own_name(name) == ("english-large" if has_transformers else None)
     assert f"stands in for {name}" in caplog.text

@@ -20,6 +20,7 @@ from tests.support.grammars import random_sentences
 from tests.support.simulated_device import DEVICE, waits
 from torchcky import masks
 from torchcky.backends import choice
+from torchcky.neural.encoder import Encoder
 from torchcky.search.settings import SEARCHES, Settings
 
 RULES = """
@@ -44,7 +45,7 @@ OPTIONS = [
 
 
 def test_each_option_has_a_case():
-    assert {item.name for item in fields(Settings)} == {"device"}.union(*OPTIONS)
+    assert {item.name for item in fields(Settings)} == {"device", "encoder"}.union(*OPTIONS)
 
 
 def test_on_the_simulated_device():
@@ -134,6 +135,25 @@ class Cases:
         waits.clear()
         assert (there.sum().item(), there[there > 0].tolist()) == (2, [1, 1])
         assert waits.total() == 3
+
+    def test_a_neural_model(self, tiny_neural, monkeypatch):
+        # The library's layers are not under test, and 16 bits round otherwise than 8.
+        def encode_batch(encoder, pieces):
+            vectors = [torch.tensor(each)[:, None] * torch.arange(encoder.width) for each in pieces]
+            return [each.sin().to(encoder.device) for each in vectors]
+
+        monkeypatch.setattr(Encoder, "_encode_batch", encode_batch)
+        # This device has no kernel for an LSTM.
+        monkeypatch.setattr(torch.nn.LSTM, "forward", lambda _, words: [words[..., :6].cumsum(1)])
+        sentences, results = [["owls", "hunt", "mice"], ["we", "ran"]], []
+        tags = [[None, "V", None], [None, None]]
+        for device in (DEVICE, "cpu"):
+            parser = torchcky.Parser(tiny_neural, encoder=tiny_neural.encoder).to(device)
+            parses = list(map(summary, parser.parse(sentences, tags, kbest=3)))
+            found = parser.requires_grad_()(sentences, mask=masks.given_tags(tags, parser))
+            found.log_prob(found.argmax).sum().backward()
+            results.append([parses, found.marginals, found.mbr, parser.to_words_weight.grad])
+        same(*results)
 
     @pytest.mark.parametrize("options", OPTIONS, ids=str)
     @pytest.mark.parametrize("kind", KINDS)

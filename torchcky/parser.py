@@ -1,4 +1,4 @@
-"""A grammar as a torch module."""
+"""A grammar or a neural model as a torch module."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
@@ -17,11 +17,12 @@ from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.gradients import eager
 from torchcky.distributions.grammar.scorer import GrammarScorer
 from torchcky.distributions.grammar.snapshot import unrounded
+from torchcky.distributions.neural.scorer import NeuralScorer
+from torchcky.formats.kinds import Model
 from torchcky.formats.loading import Reading, load_model
 from torchcky.formats.nltk_objects import from_nltk
 from torchcky.formats.saving import save_model
-from torchcky.grammar.grammar import Grammar
-from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.neural.model import NeuralModel, needs_grammar
 from torchcky.search import raw_text
 from torchcky.search.dispatch import Dispatcher
 from torchcky.search.language_model import LanguageModel
@@ -44,10 +45,11 @@ _log = logging.getLogger("torchcky")
 
 
 class Parser(nn.Module):
-    """A weighted grammar. `parse` finds trees, and a call gives a distribution over them.
+    """A weighted grammar or a neural model. `parse` finds trees; a call gives their distribution.
 
-    The parameters are natural logs, frozen until `requires_grad_()`. For a product of latent
-    grammars they, and the distribution, are those of the first member; `parse` uses all members.
+    The parameters are frozen until `requires_grad_()`. A neural model's are its head's weights,
+    and a grammar's are the natural logs below. For a product of latent grammars they, and the
+    distribution, are those of the first member; `parse` uses all members.
     """
 
     binary_weights: nn.Parameter
@@ -57,20 +59,20 @@ class Parser(nn.Module):
     lexicon_weights: nn.Parameter
     """[item]: one for each tag of each word and unknown-word class."""
 
-    def __init__(self, model: Grammar | LatentGrammar, **options: Any) -> None:
+    def __init__(self, model: Model, **options: Any) -> None:
         """Use `load` or `from_nltk`."""
         super().__init__()
-        if not isinstance(model, Grammar | LatentGrammar):
+        if not isinstance(model, Model):
             raise TypeError("use Parser.load(path) or Parser.from_nltk(grammar) to make a parser")
         device = device_name(options.pop("device", "cpu"))
         self._settings = _with_options(Settings(), options)
         if self._settings.start is not None:
             model = model.with_start(self._settings.start)
-        self._scorer = GrammarScorer(model, self._settings)
-        self._engines: dict[Settings, Dispatcher] = {}
-        self._engines_model: Grammar | LatentGrammar | None = None
-        self._warned: set[str] = set()
         device = trusted_place(device, self._settings.backend).device
+        self._scorer = _scorer_of(model, self._settings, device)
+        self._engines: dict[Settings, Dispatcher] = {}
+        self._engines_model: Model | None = None
+        self._warned: set[str] = set()
         for name, weights in self._scorer.loaded_weights.items():
             tensor = torch.tensor(weights, dtype=torch.get_default_dtype(), device=device)
             self.register_parameter(name, nn.Parameter(tensor, requires_grad=False))
@@ -98,7 +100,7 @@ class Parser(nn.Module):
         return cls(from_nltk(grammar), **options)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Writes the grammar with its present weights: a checkpoint, or text by the suffix."""
+        """Writes the model with its present weights: a checkpoint, or text by the suffix."""
         save_model(self._scorer.model(self._weights()), path)
 
     @property
@@ -134,7 +136,7 @@ class Parser(nn.Module):
         With `tokenize`, each sentence is a string of raw text, and its result has `offsets`.
         `tags` gives a tag or None for each token. `options` are those of the `parse` command:
         search, decode, inside, count, surprisal, kbest, start, max_length, max_memory, device,
-        backend, threads, beam_width, beam_margin, bound and step.
+        backend, threads, beam_width, beam_margin, bound, step and encoder.
         """
         _refuse_string(sentences)
         if isinstance(sentences, Sized) and isinstance(tags, Sized) and len(tags) != len(sentences):
@@ -204,7 +206,7 @@ class Parser(nn.Module):
         return self._scorer.threshold_mask(self._weights(), self._read_batch(sentences), threshold)
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}=[{len(tensor)}]" for name, tensor in self._weights().items())
+        return ", ".join(f"{name}={list(tensor.shape)}" for name, tensor in self._weights().items())
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_engines": {}, "_engines_model": None}
@@ -212,9 +214,9 @@ class Parser(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """On the way to a wider float, weights that have not changed get their digits back."""
         before = [parameter.dtype for parameter in self._weights().values()]
-        device = self.binary_weights.device
+        device = self._device()
         super()._apply(fn, recurse)
-        if self.binary_weights.device != device:
+        if self._device() != device:
             self._engines.clear()
         loaded = self._scorer.loaded_weights.values()
         for parameter, dtype, weights in zip(self._weights().values(), before, loaded, strict=True):
@@ -222,13 +224,16 @@ class Parser(nn.Module):
                 parameter.data.copy_(unrounded(parameter, weights, dtype))
         return self
 
+    def _device(self) -> str:
+        return device_name(next(iter(self._weights().values())).device)
+
     def _weights(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self._scorer.loaded_weights}
 
     @eager
     def _engine(self, settings: Settings) -> Dispatcher:
         if settings.device == "auto":
-            settings = replace(settings, device=device_name(self.binary_weights.device))
+            settings = replace(settings, device=self._device())
         model = self._scorer.model(self._weights())
         if model is not self._engines_model:
             self._engines, self._engines_model = {}, model
@@ -241,6 +246,8 @@ class Parser(nn.Module):
         return self._engines[settings]
 
     def _language_model(self, options: dict[str, Any]) -> LanguageModel:
+        if isinstance(self._scorer, NeuralScorer):
+            raise needs_grammar("predicting or generating words")
         settings = replace(_with_options(self._settings, options), surprisal=True)
         return self._engine(settings).engine.language_model
 
@@ -278,6 +285,12 @@ class Parser(nn.Module):
                 f" (max_length), not of the lengths {[len(tokens) for tokens in words]}"
             )
         return words
+
+
+def _scorer_of(model: Model, settings: Settings, device: str) -> GrammarScorer | NeuralScorer:
+    if isinstance(model, NeuralModel):
+        return NeuralScorer(model, settings, device)
+    return GrammarScorer(model, settings)
 
 
 def _with_options(settings: Settings, options: dict[str, Any]) -> Settings:

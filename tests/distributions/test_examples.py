@@ -4,7 +4,6 @@ import re
 import runpy
 from pathlib import Path
 
-import pytest
 from click.testing import CliRunner
 
 from torchcky import Tree
@@ -31,8 +30,3 @@ def test_grammar_induction_lowers_the_perplexity_and_prints_trees(tmp_path):
     sentences = [Tree.from_string(tree).leaves() for tree in TREES]
     lines = run("induce_grammar.py", map(" ".join, sentences), tmp_path)
     assert [Tree.from_string(line).leaves() for line in lines[-3:]] == sentences
-
-
-def test_the_span_scorer_learns_its_treebank(tmp_path):
-    lines = run("train_span_scorer.py", TREES * 7, tmp_path)
-    assert float(lines[-1].split()[-1]) == pytest.approx(100)

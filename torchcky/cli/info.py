@@ -15,7 +15,7 @@ from torchcky.files.writing import print_lines
 
 if TYPE_CHECKING:
     from torchcky.backends.choice import Place
-    from torchcky.formats.kinds import Model
+    from torchcky.formats.kinds import AnyGrammar, Model
 
 _LABELS_SHOWN = 100
 _NAME_WIDTH = 16
@@ -34,6 +34,24 @@ def _as_flat_text(value: Any) -> str:
 
 
 def _describe(model: "Model") -> Iterator[tuple[str, Any]]:
+    from torchcky.neural.model import NeuralModel
+
+    if isinstance(model, NeuralModel):
+        yield "encoder", f"{model.encoder}, with the fingerprint {model.fingerprint}"
+        weights = sum(each.size for each in model.weights.values())
+        choices = f"{len(model.chains) - 1:,} chains of labels and {len(model.tags):,} tags"
+        yield "neural head", f"{weights:,} weights, for {choices}"
+    else:
+        yield from _describe_grammar(model)
+    labels = sorted(filter(None, set(model.labels)))
+    rest = f" and {len(labels) - _LABELS_SHOWN:,} more" if len(labels) > _LABELS_SHOWN else ""
+    yield "labels", " ".join(labels[:_LABELS_SHOWN]) + rest
+    for name, value in model.provenance.items():
+        for item in value if isinstance(value, list) else [value]:
+            yield name, item
+
+
+def _describe_grammar(model: "AnyGrammar") -> Iterator[tuple[str, Any]]:
     from torchcky.grammar.checks import is_normalised, is_unweighted
     from torchcky.grammar.empty.removal import as_stated
     from torchcky.grammar.grammar import HELPER, Grammar
@@ -61,12 +79,6 @@ def _describe(model: "Model") -> Iterator[tuple[str, Any]]:
     scheme, _, spelling = lexicon.unknown.partition(":")
     unknown = {"none": "not parsed", "word": f"as {spelling}"}.get(scheme, f"{scheme} classes")
     yield "unknown words", unknown
-    labels = sorted(set(model.labels) - {HELPER})
-    rest = f" and {len(labels) - _LABELS_SHOWN:,} more" if len(labels) > _LABELS_SHOWN else ""
-    yield "labels", " ".join(labels[:_LABELS_SHOWN]) + rest
-    for name, value in model.provenance.items():
-        for item in value if isinstance(value, list) else [value]:
-            yield name, item
 
 
 def _print_row(name: str, value: Any) -> None:
@@ -119,20 +131,20 @@ def command(
     encoding: str | None,
     check: bool,
 ) -> None:
-    """Describe a grammar and the active backend.
+    """Describe a model and the active backend.
 
-    GRAMMAR is a checkpoint, a list of rules, or a Berkeley dump's prefix. The default is
-    the English model.
+    GRAMMAR is a checkpoint, a list of rules, a Berkeley dump's prefix, or the name of a shipped
+    model. The default is english.
     """
     if grammar and flagged:
         raise click.UsageError("Give one GRAMMAR, with or without -g.")
     from torchcky.backends.choice import resolve, usable_cores
-    from torchcky.formats.loading import Reading, load_described, shipped_model
+    from torchcky.formats.loading import Reading, load_described, locate
     from torchcky.grammar.checks import grammar_warnings
     from torchcky.grammar.grammar import Grammar
 
     place = resolve(device, backend)
-    path = grammar or flagged or str(shipped_model())
+    path = str(locate(grammar or flagged))
     model, format_name = load_described(path, encoding, Reading(lexicon, read_as))
     _print_row("torchcky", __version__)
     _print_row("backend", f"{place}, with {usable_cores()} CPU cores")

@@ -54,8 +54,8 @@ grammar_option = click.option(
     "--grammar",
     metavar="GRAMMAR",
     type=PATH,
-    help="A checkpoint, a list of rules, or a Berkeley dump's prefix.  "
-    "[default: the English model]",
+    help="A checkpoint, a list of rules, or a Berkeley dump's prefix; or english, english-large, "
+    "english-1 or english-markov.  [default: english]",
 )
 lexicon_option = click.option(
     "--lexicon", metavar="FILE", type=PATH, help="A second file, with the words of a rule list."

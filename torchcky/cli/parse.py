@@ -96,6 +96,12 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
     show_default=True,
     help="A line of more words is parsed in pieces.",
 )
+@click.option(
+    "--encoder",
+    metavar="NAME_OR_FOLDER",
+    type=options.PATH,
+    help="Where a neural model's encoder is.  [default: where the model says]",
+)
 @options.max_memory_option
 @click.option("--strict", is_flag=True, help="Exit with status 1 if a non-empty line is not ok.")
 @options.device_option

@@ -80,13 +80,14 @@ def command(
     encoding: str | None,
 ) -> None:
     """Draw random sentences from a grammar, one a line, as often as it makes them."""
+    from torchcky.formats.kinds import require_grammar
     from torchcky.formats.loading import Reading, load_model, model_files
     from torchcky.grammar.language.model import Language
     from torchcky.search.sampling.sampler import Sampler
 
     reading = Reading(lexicon, read_as)
     refuse_overwrite(output, model_files(grammar, reading))
-    model = load_model(grammar, encoding, reading)
+    model = require_grammar(load_model(grammar, encoding, reading), "sample")
     language = Language(model if start is None else model.with_start(start))
     for warning in language.warnings:
         logging.getLogger("torchcky").warning("%s", warning)

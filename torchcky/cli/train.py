@@ -10,13 +10,15 @@ from torchcky.cli.treebank_options import keep_functions_option, skip_bad_option
 
 # The flags that belong to some methods only; a method is named by the flag that chooses it.
 _COUNTING = "counting"
+_FROM_TREES = _COUNTING, "--lexicalize", "--cycles", "--encoder"
 _METHODS_OF_FLAGS = {
     "vertical": (_COUNTING, "--lexicalize", "--cycles"),
     "horizontal": (_COUNTING, "--lexicalize", "--cycles"),
-    "licence": (_COUNTING, "--lexicalize", "--cycles"),
-    "credit": (_COUNTING, "--lexicalize", "--cycles"),
-    "keep_functions": (_COUNTING, "--lexicalize", "--cycles"),
-    "skip_bad": (_COUNTING, "--lexicalize", "--cycles"),
+    "licence": _FROM_TREES,
+    "credit": _FROM_TREES,
+    "keep_functions": _FROM_TREES,
+    "skip_bad": _FROM_TREES,
+    "epochs": ("--encoder",),
     "head_words": ("--lexicalize",),
     "grammars": ("--cycles",),
     "grammar": ("--em",),
@@ -45,7 +47,7 @@ def _is_given(name: str) -> bool:
 
 
 def _check_flags(treebanks: tuple[str, ...]) -> None:
-    chosen = [f"--{name}" for name in ("lexicalize", "cycles", "em") if _is_given(name)]
+    chosen = [f"--{name}" for name in ("lexicalize", "cycles", "encoder", "em") if _is_given(name)]
     if len(chosen) > 1:
         raise click.UsageError(f"{chosen[0]} and {chosen[1]} exclude each other.")
     method = chosen[0] if chosen else _COUNTING
@@ -109,12 +111,26 @@ def _check_flags(treebanks: tuple[str, ...]) -> None:
     help="With --cycles, train a product of N grammars: more accurate, and slower to parse with.",
 )
 @click.option(
+    "--encoder",
+    metavar="NAME_OR_FOLDER",
+    type=options.PATH,
+    help="Train a neural model on this pretrained encoder, from the Hugging Face hub or a folder.",
+)
+@click.option(
+    "--epochs",
+    metavar="N",
+    type=click.IntRange(min=1),
+    default=9,
+    show_default=True,
+    help="With --encoder, passes over the trees.",
+)
+@click.option(
     "--seed",
     metavar="S",
     type=click.IntRange(min=0),
     default=0,
     show_default=True,
-    help="Seeds the noise of --cycles. The other methods use no randomness.",
+    help="Seeds the noise of --cycles and --encoder. The other methods use no randomness.",
 )
 @click.option(
     "--em",
@@ -148,6 +164,8 @@ def command(
     head_words: int,
     cycles: int | None,
     grammars: int,
+    encoder: str | None,
+    epochs: int,
     seed: int,
     em: str | None,
     grammar: str | None,
@@ -161,7 +179,7 @@ def command(
     threads: int | None,
     encoding: str | None,
 ) -> None:
-    """Learn a grammar from trees, or from plain sentences.
+    """Learn a model from trees, or a grammar from plain sentences.
 
     A TREEBANK is a file or a folder of brackets or NEGRA export. By default the model is the
     relative frequencies of its rules.
@@ -179,12 +197,15 @@ def command(
     from torchcky.cli.train_trees import TreeTraining
     from torchcky.trees.treebank.reader import TreebankReader
 
-    if device not in ("auto", "cpu"):
-        click.echo(f"grammars are trained from trees on the CPU, so {device} is not used", err=True)
     stated = {"licence": licence, "credit": credit}
     terms = {name: text.encode(errors="replace").decode() for name, text in stated.items() if text}
     reader = TreebankReader(encoding, keep_functions, skip_bad)
     training = TreeTraining(treebanks, output, reader, terms)
+    if encoder is not None:
+        training.fit_head(encoder, epochs, seed, device, threads)
+        return
+    if device not in ("auto", "cpu"):
+        click.echo(f"grammars are trained from trees on the CPU, so {device} is not used", err=True)
     if not _is_given("horizontal"):
         horizontal = 0 if cycles is not None else 1 if lexicalize else horizontal
     if cycles is None:

@@ -13,6 +13,7 @@ from torchcky.backends.protocol import Resources
 from torchcky.errors import InputError
 from torchcky.files.reading import name_of, read_lines, unless_utf8
 from torchcky.files.writing import refuse_overwrite
+from torchcky.formats.kinds import require_grammar
 from torchcky.formats.loading import load_model, model_files
 from torchcky.formats.saving import output_files, save_model
 from torchcky.search.settings import Settings
@@ -40,6 +41,7 @@ def train_em(
     for file in output_files(output):
         refuse_overwrite(file, [sentences, *model_files(start)])
     model = load_model(start, unless_utf8(encoding, model_files(start)))
+    model = require_grammar(model, "--em")
     corpus = _read(sentences, encoding)
     resources = Resources(device, threads, double=device != "mps")
     total = len(corpus) * member_count(model)

@@ -1,7 +1,8 @@
-"""`torchcky train TREEBANK...`, by counting or by splitting and merging: files and messages."""
+"""`torchcky train TREEBANK...`, by any method: files and messages."""
 
 import time
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ import click
 
 from torchcky.files.writing import is_stream, refuse_overwrite
 from torchcky.formats.kinds import Model
-from torchcky.formats.saving import output_files, save_model
+from torchcky.formats.saving import output_files, output_format, save_model
+from torchcky.neural.model import needs_grammar
 from torchcky.train.treebanks import Treebanks
 from torchcky.trees.treebank.reader import TreebankReader
 
@@ -25,7 +27,7 @@ class TreeTraining:
         for path in output_files(output):
             refuse_overwrite(path, treebanks)
         self._trees = Treebanks(treebanks, reader)
-        self._output, self._terms = output, terms
+        self._inputs, self._output, self._terms = treebanks, output, terms
 
     def count(self, vertical: int, horizontal: int | None, head_words: int | None) -> None:
         """Relative frequencies, lexicalised unless `head_words` is None."""
@@ -41,7 +43,8 @@ class TreeTraining:
             method, grammar = "lexicalized", train_lexicalized(self._trees, **settings)
         self._save(grammar, {"method": method, **settings})
         rules, entries = len(grammar.binary) + len(grammar.unary), len(grammar.lexicon.words)
-        self._summarise(grammar, f"{rules:,} rules and {entries:,} lexicon entries")
+        sizes = f"{rules:,} rules and {entries:,} lexicon entries"
+        self._summarise(f"{len(grammar.symbols):,} symbols, {sizes}")
 
     def split_and_merge(
         self,
@@ -67,16 +70,34 @@ class TreeTraining:
         if resume_path:
             resume_path.unlink(missing_ok=True)
         states = sum(int(member.substates.sum()) for member in model.members)
-        self._summarise(model, f"{states:,} states in {grammars} grammar{'s' * (grammars > 1)}")
+        sizes = f"{states:,} states in {grammars} grammar{'s' * (grammars > 1)}"
+        self._summarise(f"{len(model.symbols):,} symbols, {sizes}")
+
+    def fit_head(self, encoder: str, epochs: int, seed: int, device: str, threads: int) -> None:
+        if output_format(self._output, None) != "checkpoint":
+            raise needs_grammar("a text format")
+        trees = list(self._trees)
+        from torchcky.neural.threads import using_threads
+        from torchcky.search.self_check import trusted_place
+        from torchcky.train.neural.progress import ProgressBar
+        from torchcky.train.neural.trainer import Recipe
+        from torchcky.train.neural.training import train, work_files
+
+        device, recipe = trusted_place(device, "auto").device, Recipe(seed, epochs)
+        with work_files(self._output, self._inputs) as files, using_threads(threads):
+            with closing(ProgressBar(epochs)) as progress:
+                model = train(trees, encoder, recipe, device, files, progress)
+            self._save(model, {"method": "neural", **asdict(recipe)})
+        weights = sum(each.size for each in model.weights.values())
+        self._summarise(f"{len(model.labels):,} labels and a head of {weights:,} weights")
 
     def _save(self, model: Model, settings: dict[str, Any]) -> None:
-        if settings["horizontal"] is None:
+        if settings.get("horizontal", 0) is None:
             settings = settings | {"horizontal": "inf"}
         provenance = {"data": self._trees.data, "settings": settings, **self._terms}
         save_model(replace(model, provenance=provenance), self._output)
 
-    def _summarise(self, model: Model, sizes: str) -> None:
+    def _summarise(self, sizes: str) -> None:
         trees = sum(source["trees"] for source in self._trees.data)
         seconds = time.perf_counter() - self._began
-        summary = f"{trees:,} trees gave {len(model.symbols):,} symbols, {sizes}"
-        click.echo(f"{summary}, in {seconds:.1f} s", err=True)
+        click.echo(f"{trees:,} trees gave {sizes}, in {seconds:.1f} s", err=True)

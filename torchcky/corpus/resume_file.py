@@ -54,7 +54,8 @@ def options_of(job: Job) -> dict[str, Any]:
     """The options that can change the output."""
     options = asdict(job)
     options |= options.pop("settings")
-    del options["threads"]
+    # Another encoder would be refused for its fingerprint.
+    del options["threads"], options["encoder"]
     return options
 
 

@@ -10,14 +10,18 @@ from typing import NamedTuple, Protocol
 from torchcky.backends.choice import resolve
 from torchcky.corpus.job import Answerer, Answers, Job
 from torchcky.corpus.output import FileOutput, StreamOutput, file_output, side_files, stream_output
-from torchcky.corpus.resume_file import Progress, digest_files, options_of
+from torchcky.corpus.resume_file import Progress, digest_files, load_progress, options_of
 from torchcky.corpus.windows import WINDOW_LINES, Input, Window
 from torchcky.errors import InputError
 from torchcky.files.reading import Source, is_standard_stream, name_of, unless_utf8
 from torchcky.files.writing import is_stream, refuse_overwrite
 from torchcky.formats.kinds import Model, model_to_bytes
-from torchcky.formats.loading import Reading, load_model, model_files
+from torchcky.formats.loading import Reading, load_model, model_files, shipped_model
 from torchcky.formats.saving import FilePath
+from torchcky.neural.model import NeuralModel
+
+_NEURAL_WINDOW_LINES = 1024
+"""About half a minute on one core, which is what a run loses if it is stopped."""
 
 
 class Places(NamedTuple):
@@ -47,6 +51,8 @@ class Observer(Protocol):
 def parse_corpus(places: Places, job: Job, resume: bool, observer: Observer) -> Counter[str]:
     """Answers every line, and gives the count of each status over the whole input."""
     _check(places, job, resume)
+    if resume and places.grammar is None:
+        places = places._replace(grammar=_default_of_unfinished(places.output))
     model = load_model(
         places.grammar, unless_utf8(job.encoding, places.grammar_files), places.reading
     )
@@ -54,6 +60,8 @@ def parse_corpus(places: Places, job: Job, resume: bool, observer: Observer) -> 
         if places.scheduler is None:
             local = Answerer(model, job)
             answer, most_lines = local.answer, WINDOW_LINES
+            if isinstance(model, NeuralModel):
+                most_lines = _NEURAL_WINDOW_LINES
         else:
             from torchcky.corpus.cluster import CHUNK_LINES, connect
 
@@ -93,6 +101,15 @@ def _check(places: Places, job: Job, resume: bool) -> None:
             refuse_overwrite(side_file, inputs)
     elif resume:
         raise InputError("--resume needs an output file: give one with -o")
+
+
+def _default_of_unfinished(output: Source) -> str | None:
+    """The former default model, if that began the run."""
+    _, resume_file = side_files(output)
+    former = shipped_model("english-1")
+    if resume_file.exists() and load_progress(resume_file).grammar == digest_files([former]):
+        return str(former)
+    return None
 
 
 def _fresh_progress(places: Places, model: Model, job: Job) -> Progress:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcky.distributions.charts import spans_within
+from torchcky.distributions.charts import spans_within, words_within
 
 SPAN_AXES = "sentence first last"
 
@@ -93,6 +93,16 @@ def read_span_scores(span_scores: Tensor, lengths: Tensor, sizes: Mapping[str, i
     check_device(lengths.device, span_scores=span_scores)
     check_scores("span_scores", span_scores, form, lambda: spans_within(lengths, sizes["last"]))
     return span_scores[..., None] if form == SPAN_AXES else span_scores
+
+
+def read_tag_scores(scores: Tensor, lengths: Tensor, size: int, tags: int) -> Tensor:
+    """[sentence, position, tag], with -inf over the padding."""
+    form, within = "sentence position tag", words_within(lengths, size)
+    sizes = {"sentence": len(lengths), "position": size, "tag": tags}
+    check_shape("tag_scores", scores, [form], sizes)
+    check_device(lengths.device, tag_scores=scores)
+    check_scores("tag_scores", scores, form, lambda: within)
+    return scores.masked_fill(~within[..., None], -inf)
 
 
 def read_mask(

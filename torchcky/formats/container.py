@@ -167,6 +167,15 @@ class Container:
             raise damaged(f"{name} holds NaN or a weight out of range")
         return tensor
 
+    def finite(self, name: str, shape: Shape | None = None) -> Floats:
+        """Floats of either sign, as they are stored; by default, of any shape."""
+        if shape is None:
+            shape = self._tensors[name].shape if name in self else ()
+        tensor = self.array(name, shape, "f")
+        if not np.isfinite(tensor).all():
+            raise damaged(f"{name} holds NaN or a weight out of range")
+        return tensor
+
     def _floats(self, name: str, shape: Shape, dtype: DTypeLike) -> Floats:
         with np.errstate(all="ignore"):
             return self.array(name, shape, "f").astype(dtype, copy=False)

@@ -21,6 +21,7 @@ from torchcky.grammar.checks import ready, with_probabilities
 from torchcky.grammar.grammar import Grammar
 
 MOST_CHECKPOINT_BYTES = 1 << 31
+SHIPPED = ("english", "english-large", "english-1", "english-markov")
 
 _OPENING_BYTES = 4096
 
@@ -44,6 +45,15 @@ def shipped_model(name: str = "english") -> Path:
     package = Path(__file__).resolve().parents[1]
     folder = package if (package / "checkpoints").is_dir() else package.parent
     return folder / "checkpoints" / f"{name}.safetensors"
+
+
+def locate(path: FilePath | None) -> FilePath:
+    """None is the default model. A file comes before a shipped model of the same name."""
+    if path is None:
+        return shipped_model()
+    if path in SHIPPED and not is_dump(path) and (Path(path).is_dir() or not Path(path).exists()):
+        return shipped_model(str(path))
+    return path
 
 
 def _gather(chunks: Iterator[bytes]) -> bytes:
@@ -84,7 +94,7 @@ def _whole(model: Model, description: str, reading: Reading) -> tuple[Model, str
     if not reading.normalise:
         return model, description
     if not isinstance(model, Grammar):
-        raise InputError("--normalise is for plain grammars, and this one is latent")
+        raise InputError("--normalise is for plain grammars, and this is not one")
     return ready(with_probabilities(model)), description
 
 
@@ -128,10 +138,8 @@ def load_described(
 def load_model(
     path: FilePath | None = None, encoding: str | None = None, reading: Reading | None = None
 ) -> Model:
-    """A checkpoint, a rule list, BUBS text or a Berkeley dump. None is the shipped model."""
-    model, description = load_described(
-        shipped_model() if path is None else path, encoding, reading
-    )
+    """A checkpoint, a rule list, BUBS text or a Berkeley dump. See `locate` for shipped models."""
+    model, description = load_described(locate(path), encoding, reading)
     if description.startswith(RULE_LIST):
         _log.warning("%s: read as %s", name_of(path), description)
     return model
@@ -139,6 +147,6 @@ def load_model(
 
 def model_files(path: FilePath | None, reading: Reading | None = None) -> list[FilePath]:
     """The files that `load_model` reads."""
-    path, reading = shipped_model() if path is None else path, reading or Reading()
+    path, reading = locate(path), reading or Reading()
     files: list[FilePath] = [*dump_files(path).values()] if _is_dump(path, reading) else [path]
     return files if reading.lexicon is None else [*files, reading.lexicon]

@@ -10,12 +10,13 @@ from torchcky.files.writing import atomic_write, write_lines
 from torchcky.formats import bubs
 from torchcky.formats.berkeley.names import written_files
 from torchcky.formats.berkeley.writing import write_dump
-from torchcky.formats.kinds import Model, model_to_bytes
+from torchcky.formats.kinds import Model, model_to_bytes, require_grammar
 from torchcky.formats.nltk_text import write_nltk
 from torchcky.grammar.checks import is_normalised, is_unweighted
 from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.flatten import flatten
+from torchcky.grammar.latent.model import LatentGrammar
 
 FilePath = str | PathLike[str]
 
@@ -24,13 +25,13 @@ _SUFFIXES = {".cfg": "nltk", ".pcfg": "nltk", ".gr": "bubs", ".grammar": "berkel
 _log = logging.getLogger("torchcky")
 
 
-def _output_format(path: FilePath, format: str | None) -> str:
+def output_format(path: FilePath, format: str | None) -> str:
     return format or _SUFFIXES.get(format_suffix(path), "checkpoint")
 
 
 def output_files(path: FilePath, format: str | None = None) -> list[FilePath]:
     """The files that `save_model` writes, those of a product's further members apart."""
-    return [*written_files(path)] if _output_format(path, format) == "berkeley" else [path]
+    return [*written_files(path)] if output_format(path, format) == "berkeley" else [path]
 
 
 def _nltk_lines(grammar: Grammar, path: FilePath) -> Iterator[str]:
@@ -42,6 +43,7 @@ def _nltk_lines(grammar: Grammar, path: FilePath) -> Iterator[str]:
 
 
 def _plain(model: Model) -> Grammar:
+    model = require_grammar(model, "a text format")
     if isinstance(model, Grammar):
         return model
     if len(model.members) > 1:
@@ -51,7 +53,7 @@ def _plain(model: Model) -> Grammar:
 
 def save_model(model: Model, path: FilePath, format: str | None = None) -> None:
     """Writes a "checkpoint", or the text of "nltk", "bubs" or "berkeley"; by default, by suffix."""
-    match _output_format(path, format):
+    match output_format(path, format):
         case "checkpoint":
             with atomic_write(path) as file:
                 file.write(model_to_bytes(model))
@@ -62,7 +64,7 @@ def save_model(model: Model, path: FilePath, format: str | None = None) -> None:
                 _log.warning("%s: BUBS itself reads no empty right-hand side", path)
             _write_lines(bubs.write_bubs(grammar), path)
         case "berkeley":
-            if isinstance(model, Grammar):
+            if not isinstance(model, LatentGrammar):
                 raise InputError("a Berkeley dump holds only a latent grammar (see --cycles)", path)
             write_dump(model, path)
         case _:

@@ -6,12 +6,14 @@ from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING, Protocol
 
-from torchcky.backends.choice import resolve, usable_cores
+from torchcky.backends.choice import Place, resolve, usable_cores
 from torchcky.backends.protocol import NO_TREE, Resources
 from torchcky.errors import InputError
+from torchcky.formats.kinds import Model, require_grammar
 from torchcky.grammar.checks import grammar_warnings
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.neural.model import NeuralModel
 from torchcky.search import pieces
 from torchcky.search.empty import EmptyRuleSolver, with_wordless_scores
 from torchcky.search.large.solver import LARGE_MEMORY, LargeSolver, is_large
@@ -44,8 +46,14 @@ class Solver(Protocol):
 
 
 def _make_solver(
-    model: Grammar | LatentGrammar, settings: Settings, resources: Resources, backend_name: str
+    model: Model, settings: Settings, resources: Resources, backend_name: str
 ) -> Solver:
+    if isinstance(model, NeuralModel):
+        from torchcky.search.spans.solver import SpanSolver
+
+        return SpanSolver(model, settings, resources)
+    if settings.encoder is not None:
+        raise InputError("--encoder needs a neural model, and this is a grammar")
     if isinstance(model, Grammar) and model.empty:
         return EmptyRuleSolver(model, settings, resources, backend_name, _make_solver)
     if isinstance(model, LatentGrammar) or settings.search == "coarse-to-fine":
@@ -61,8 +69,10 @@ def _make_solver(
 class Engine:
     """Works on one device. Users reach it through a `Dispatcher`, which chooses that."""
 
-    def __init__(self, model: Grammar | LatentGrammar, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: Settings) -> None:
         self.place = resolve(settings.device, settings.backend)
+        if isinstance(model, NeuralModel):
+            self.place = Place(self.place.device, "torch")
         if settings.start is not None:
             model = model.with_start(settings.start)
         self.warnings = grammar_warnings(model) if isinstance(model, Grammar) else []
@@ -84,7 +94,8 @@ class Engine:
         from torchcky.search.language_model import LanguageModel
 
         longest = self._settings.max_length
-        return LanguageModel(self._model, longest, self._resources, self.place.backend)
+        grammar = require_grammar(self._model, "--surprisal")
+        return LanguageModel(grammar, longest, self._resources, self.place.backend)
 
     def parse(self, requests: Sequence[Request]) -> list[Parse]:
         ignored = {

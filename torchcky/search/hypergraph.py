@@ -39,6 +39,13 @@ def _derive(graph: Hypergraph, choose: Callable[[Item], int]) -> Integers:
     return np.array(nodes, np.int32)
 
 
+def best_derivation(graph: Hypergraph) -> list[Integers]:
+    """As `best_derivations` for one, without the work of ranking."""
+    if graph.scores(ROOT).max() == -np.inf:
+        return []
+    return [_derive(graph, lambda item: int(graph.scores(item).argmax()))]
+
+
 def best_derivations(graph: Hypergraph, k: int) -> Iterator[Integers]:
     """Up to `k` derivations from a Viterbi chart, best first.
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
+from os import fspath
 
 from torchcky.errors import InputError
 
@@ -44,6 +45,8 @@ class Settings:
     step: float | None = None
     """A fixed step, in nats, for the threshold of iterative search."""
     surprisal: bool = False
+    encoder: str | None = None
+    """For a neural model: its encoder's folder or hub name, in place of the one that it records."""
 
     def __post_init__(self) -> None:
         if self.start is not None:  # It may be an `nltk.Nonterminal`.
@@ -55,6 +58,8 @@ class Settings:
                 raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
         for name in ("kbest", "max_length", "max_memory", "threads", "beam_width"):
             self._check_positive(name, Integral, int, "a whole number")
+        if self.encoder is not None:
+            object.__setattr__(self, "encoder", fspath(self.encoder))
         for name in ("beam_margin", "step"):
             self._check_positive(name, Real, float, "a number")
 

@@ -32,13 +32,11 @@ def without_root(tree: Tree) -> Tree:
 
 def own_name(name: str | None) -> str | None:
     """What to load for `name`. An English model of benepar's is the most accurate one installed."""
-    from torchcky.formats.loading import shipped_model
-
     if name is None or not (known := _MODEL_NAME.fullmatch(name)):
         return name
     if known["language"] != "en":
         raise InputError(f"no model stands in for {name}: train one, and give its file instead")
-    if find_spec("transformers") and shipped_model("english-large").exists():
+    if find_spec("transformers"):
         _log.warning("torchcky's model english-large stands in for %s", name)
         return "english-large"
     _log.warning(

@@ -15,7 +15,7 @@ from torchcky.backends.protocol import Batch, Resources
 from torchcky.distributions.brackets import Bracket, close_crossing
 from torchcky.distributions.grammar.weights import Trainable, Weights
 from torchcky.errors import InputError
-from torchcky.formats.kinds import Model
+from torchcky.formats.kinds import AnyGrammar
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import cyclic_components
 from torchcky.grammar.empty.removal import as_stated, stated_counts
@@ -44,7 +44,7 @@ class Pass(NamedTuple):
     sentences: int
     """How many have a parse."""
     words: int
-    model: Model
+    model: AnyGrammar
     """With the new weights."""
 
 
@@ -183,12 +183,12 @@ class _Learner:
         return likelihood, sentences, words
 
 
-def member_count(model: Model) -> int:
+def member_count(model: AnyGrammar) -> int:
     return len(model.members) if isinstance(model, LatentGrammar) else 1
 
 
 def expectation_maximisation(
-    model: Model,
+    model: AnyGrammar,
     sentences: Sequence[Sentence],
     backend: str = "auto",
     resources: Resources | None = None,
@@ -218,7 +218,7 @@ def expectation_maximisation(
         previous = likelihood
 
 
-def _joined(models: list[Model]) -> Model:
+def _joined(models: list[AnyGrammar]) -> AnyGrammar:
     """The product that takes its nth member from the nth model."""
     if isinstance(models[0], Grammar):
         return models[0]

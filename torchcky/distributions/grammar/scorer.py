@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchcky.backends.protocol import Batch
 from torchcky.distributions import arguments
-from torchcky.distributions.charts import close_padding, words_within
+from torchcky.distributions.charts import close_padding
 from torchcky.distributions.grammar.distribution import GrammarDistribution
 from torchcky.distributions.grammar.empty import EmptyRuleDistribution, EmptyRuleRecurrence
 from torchcky.distributions.grammar.inventory import Inventory
@@ -127,10 +127,5 @@ class GrammarScorer:
 
     def _read_tag_scores(self, scores: Tensor, lengths: Tensor, size: int) -> Tensor:
         """[sentence, position, preterminal]: a tag's score goes to each of its symbols."""
-        form, within = "sentence position tag", words_within(lengths, size)
-        sizes = {"sentence": len(lengths), "position": size, "tag": len(self.inventory.tags)}
-        arguments.check_shape("tag_scores", scores, [form], sizes)
-        arguments.check_device(lengths.device, tag_scores=scores)
-        arguments.check_scores("tag_scores", scores, form, lambda: within)
-        scores = scores.masked_fill(~within[..., None], -inf)
+        scores = arguments.read_tag_scores(scores, lengths, size, len(self.inventory.tags))
         return scores[..., indices(self.inventory.preterminal_tags, scores)]

@@ -9,10 +9,11 @@ import numpy as np
 
 from torchcky.errors import InputError
 from torchcky.files.writing import atomic_write
-from torchcky.formats.container import Container, Tensors, damaged, is_container, pack
+from torchcky.formats.container import Container, Tensors, damaged, pack
 from torchcky.train.latent.blocks import Counts, Layout, width_of
 from torchcky.train.latent.substates import MOST_CYCLES, Member
 from torchcky.train.latent.treebank import Treebank
+from torchcky.train.unfinished import naming_unfinished, open_unfinished
 
 _KIND = "latent training"
 
@@ -46,25 +47,14 @@ class ResumeFile:
         """None if there is no file."""
         if not self._path.exists():
             return None
-        try:
-            container = self._open()
+        with naming_unfinished(self._path):
+            container = open_unfinished(self._path, _KIND, self._run)
             members = [self._member(container, number) for number in range(grammars)]
             if len({member.cycles for member in members}) > 1:
                 raise damaged("its grammars are at different cycles")
             if members[0].cycles > cycles:
                 raise InputError(f"this unfinished run has done {members[0].cycles} cycles already")
-        except InputError as error:
-            raise InputError(f"{error.cause}; delete it to start afresh", self._path) from error
         return members
-
-    def _open(self) -> Container:
-        data = self._path.read_bytes()
-        if not is_container(data) or (container := Container(data)).kind != _KIND:
-            raise InputError("this is not the state of an unfinished run")
-        differing = [key for key in self._run if container.provenance.get(key) != self._run[key]]
-        if differing:
-            raise InputError(f"this unfinished run differs in its {' and '.join(differing)}")
-        return container
 
     def _member(self, container: Container, number: int) -> Member:
         treebank, rows = self._treebank, len(self._treebank.symbols) + 1

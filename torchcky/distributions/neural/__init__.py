@@ -1,0 +1,1 @@
+"""The distribution over trees that a neural model gives."""

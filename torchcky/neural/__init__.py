@@ -1,0 +1,1 @@
+"""A pretrained encoder and a head that give span and tag scores."""

@@ -1,0 +1,1 @@
+"""Trees from a neural model's scores for spans and tags, with no grammar."""

@@ -1,0 +1,1 @@
+"""Training the head of a neural model on a treebank."""

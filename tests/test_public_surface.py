@@ -56,7 +56,17 @@ def flags():
 
 def output_fields(folder):
     grammar = saved(folder, "grammar.pcfg", CATALAN)
-    options = "--format", "jsonl", "--tokenize", "--inside", "--count", "--surprisal", "--kbest", 2
+    options = (
+        "--format",
+        "jsonl",
+        "--tokenize",
+        "--inside",
+        "--count",
+        "--surprisal",
+        "--confidence",
+        "--kbest",
+        2,
+    )
     (record,) = run("parse", "-g", grammar, *options, stdin="ko mu\n").records
     yield from (f"jsonl {field}" for field in record)
     yield from (f"jsonl kbest {field}" for field in record["kbest"][0])

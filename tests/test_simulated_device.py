@@ -36,6 +36,7 @@ OPTIONS = [
     {"inside": True, "count": True},
     {"kbest": 3},
     {"surprisal": True},
+    {"confidence": True},
     {"start": "A"},
     {"max_length": 3},
     {"max_memory": 1 << 24, "threads": 2, "backend": "torch"},
@@ -84,7 +85,7 @@ def same(found, expected):
 
 def summary(parse):
     ranked = [tree.logprob for tree in parse.kbest or ()]
-    sums = parse.inside, parse.count, parse.surprisal
+    sums = parse.inside, parse.count, parse.surprisal, parse.confidence
     return parse.status, parse.tokens, parse.logprob, sums, ranked
 
 
@@ -106,11 +107,12 @@ def distribution(kind, device, lengths=(4, 3)):
         grammar = scores(count, size, 3), *(scores(*shape) for shape in shapes), scores(2)
         extras = {"span_scores": scores(count, size, size), "mask": mask}
         return getattr(torchcky, kind)(*grammar, on_device, **extras), leaves
-    parser = make_parser(kind).to(device).requires_grad_()
+    prune = kind == "pruned"
+    parser = make_parser("latent" if prune else kind).to(device).requires_grad_()
     spans = scores(count, size, size, len(parser.labels))
     tags = scores(count, size, len(parser.tags))
     leaves += [parser.binary_weights, parser.unary_weights]
-    return parser(random_sentences(0, lengths), spans, mask, tags), leaves
+    return parser(random_sentences(0, lengths), spans, mask, tags, prune=prune), leaves
 
 
 KINDS = ["plain", "latent", "empty rules"]
@@ -183,7 +185,7 @@ class Cases:
 
         same(results(make_parser(kind).to(DEVICE)), results(make_parser(kind)))
 
-    @pytest.mark.parametrize("kind", DISTRIBUTIONS)
+    @pytest.mark.parametrize("kind", [*DISTRIBUTIONS, "pruned"])
     def test_distributions(self, kind):
         def results(trees, leaves):
             sums = [trees.log_partition, trees.max, trees.marginals, trees.entropy()]

@@ -135,8 +135,8 @@ class Parser(nn.Module):
 
         With `tokenize`, each sentence is a string of raw text, and its result has `offsets`.
         `tags` gives a tag or None for each token. `options` are those of the `parse` command:
-        search, decode, inside, count, surprisal, kbest, start, max_length, max_memory, device,
-        backend, threads, beam_width, beam_margin, bound, step and encoder.
+        search, decode, inside, count, surprisal, confidence, kbest, start, max_length, max_memory,
+        device, backend, threads, beam_width, beam_margin, bound, step and encoder.
         """
         _refuse_string(sentences)
         if isinstance(sentences, Sized) and isinstance(tags, Sized) and len(tags) != len(sentences):
@@ -180,6 +180,8 @@ class Parser(nn.Module):
         span_scores: Tensor | None = None,
         mask: Tensor | None = None,
         tag_scores: Tensor | None = None,
+        *,
+        prune: bool = False,
     ) -> TreeDistribution:
         """The distribution over the trees of each sentence, under the present weights.
 
@@ -190,9 +192,13 @@ class Parser(nn.Module):
             mask: [sentence, first, last], with or without a last axis of labels or of symbols;
                 False where no node may be.
             tag_scores: [sentence, position, tag], in place of the lexicon's log scores.
+            prune: for a latent grammar, keep only the trees that coarse-to-fine search leaves, and
+                weigh them by every member. Other models are exact and quick as they are.
         """
         words = self._read_batch(sentences)
-        return self._scorer.distribution(self._weights(), words, span_scores, mask, tag_scores)
+        return self._scorer.distribution(
+            self._weights(), words, span_scores, mask, tag_scores, prune
+        )
 
     @eager
     def threshold_mask(

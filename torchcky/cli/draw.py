@@ -11,6 +11,7 @@ from torchcky.files.compression import format_suffix
 from torchcky.files.writing import atomic_write, refuse_overwrite
 from torchcky.text.words import split_words
 from torchcky.trees.drawing import svg as drawing
+from torchcky.trees.drawing.reading import trees_to_draw
 from torchcky.trees.drawing.text import tree_text
 from torchcky.trees.treebank.reader import TreebankReader
 
@@ -89,7 +90,8 @@ def command(
 ) -> None:
     """Draw trees as text, SVG or HTML.
 
-    TREES is a file or folder of brackets or NEGRA export; the default is standard input.
+    TREES is a file or folder of brackets or NEGRA export, or the jsonl of `parse`, whose
+    --confidence shades the labels. The default is standard input.
     """
     format = format or _format_of(output)
     reader = TreebankReader(encoding, keep_functions=True, skip_bad=skip_bad, empty_nodes=True)
@@ -106,12 +108,13 @@ def command(
         raise click.UsageError("-g and --prune need --chart.")
     else:
         refuse_overwrite(output, [trees or "-"])
-        found = reader.trees(trees)
+        found = trees_to_draw(reader, trees)
         if format in ("svg", "html"):
             drawing.require_svgling()
-            pieces = _pieces(((tree.leaves(), drawing.draw_tree(tree)) for tree in found), format)
+            figures = ((tree.leaves(), drawing.draw_tree(tree, sure)) for tree, sure in found)
+            pieces = _pieces(figures, format)
         else:
-            pieces = (tree_text(tree) + "\n" for tree in found)
+            pieces = (tree_text(tree, sure) + "\n" for tree, sure in found)
     with atomic_write(output) as file:
         for piece in pieces:
             file.write(piece.encode())

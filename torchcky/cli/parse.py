@@ -85,6 +85,7 @@ def _finite(context: click.Context, option: click.Parameter, value: float | None
 )
 @click.option("--inside", is_flag=True, help="Also give the sentence's log-probability.")
 @click.option("--count", is_flag=True, help="Also give the number of parses.")
+@click.option("--confidence", is_flag=True, help="Also give the posterior of each bracket.")
 @click.option("--surprisal", is_flag=True, help="Also give the nats of each word and of the end.")
 @click.option("--kbest", metavar="K", type=_COUNT, help="Also give the K best trees.")
 @click.option("--start", metavar="SYMBOL", help="The start symbol.  [default: the grammar's]")

@@ -8,8 +8,10 @@ from decimal import Decimal
 from torchcky.search.rendering import Notation
 from torchcky.search.results import Parse, printed, printed_kbest
 from torchcky.search.settings import Settings
+from torchcky.trees.extents import extents
 
 ENDLESS = "endless"
+_CONFIDENCE_DIGITS = 6
 
 _json: Callable[[object], str] = json.JSONEncoder(ensure_ascii=False).encode
 
@@ -39,7 +41,7 @@ class Printer:
         if not self._as_json:
             return ""
         record = {"line": line, "tokens": [], "tree": None, "status": "too_long"}
-        extras = {"inside": None, "count": None, "surprisal": None, "kbest": ()}
+        extras = {"inside": None, "count": None, "surprisal": None, "confidence": None, "kbest": ()}
         asked = {name: value for name, value in extras.items() if getattr(self._settings, name)}
         asked |= {"offsets": ()} if self._offsets else {}
         return _json({**record, "logprob": None, "edges": 0, **asked})
@@ -52,10 +54,26 @@ class Printer:
             columns.append(_count(parse.count) or "")
         if self._settings.surprisal:
             columns.append(" ".join(map(str, parse.surprisal or ())))
+        if self._settings.confidence:
+            shown = self._confidence(parse, tree) or ()
+            columns.append(" ".join("nan" if value is None else str(value) for value in shown))
         if self._settings.kbest:
             for other, logprob in printed_kbest(parse, self._notation):
                 columns += [str(float(logprob)), other]
         return columns
+
+    def _confidence(self, parse: Parse, tree: str) -> list[float | None] | None:
+        """A number for each bracket that is printed, or in tagged text for each tag."""
+        if parse.confidence is None or parse.tree is None:
+            return None
+        values = [value and round(value, _CONFIDENCE_DIGITS) for value in parse.confidence]
+        if self._notation == "tagged":
+            found: list[float | None] = [None] * len(parse.tokens)
+            for (_, start, end), value in zip(extents(parse.tree), values, strict=True):
+                found[start:end] = [value] * (end - start)
+            return found
+        # An unlabelled root may be a bracket more.
+        return [1.0] * (tree.count("(") - len(values)) + values
 
     def _record(self, line: int, parse: Parse, tree: str) -> str:
         # Put together as text, since the json module refuses integers of over 4,300 digits.
@@ -72,8 +90,10 @@ class Printer:
             count = _count(parse.count)
             record += f', "count": {_json(count) if count in (None, ENDLESS) else count}'
         if self._settings.surprisal:
-            surprisal = parse.surprisal and list(map(_finite, parse.surprisal))
+            surprisal = None if parse.surprisal is None else list(map(_finite, parse.surprisal))
             record += f', "surprisal": {_json(surprisal)}'
+        if self._settings.confidence:
+            record += f', "confidence": {_json(self._confidence(parse, tree))}'
         if self._settings.kbest:
             ranked = [
                 {"tree": tree, "logprob": _finite(logprob)}

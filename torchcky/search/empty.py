@@ -52,20 +52,24 @@ class EmptyRuleSolver:
         make_solver: Callable[[Grammar, Settings, Resources, str], "Solver"],
     ) -> None:
         def plain(variant: Grammar, inside: bool = False, count: bool = False) -> PlainSolver:
-            own = replace(settings, search="exhaustive", inside=inside, count=count)
+            own = replace(
+                settings, search="exhaustive", inside=inside, count=count, confidence=False
+            )
             return PlainSolver(variant, own, resources, backend_name)
 
         labelled = with_labelled_gaps(grammar)
-        trees_only = replace(settings, inside=False, count=False)
+        trees_only = replace(settings, inside=False, count=False, confidence=False)
         self._solver = make_solver(labelled, trees_only, resources, backend_name)
         self._fragments = plain(for_best_trees(grammar))
         self._summers = [plain(grammar, inside=True)] if settings.inside else []
         self._summers += [plain(for_counting(grammar), count=True)] if settings.count else []
+        self._marginals = [plain(grammar, inside=True)] if settings.confidence else []
         self._with_gaps = Labelling(labelled.labels, root_label(grammar))
         self._gap_count = len(grammar.symbols) - first_gap(grammar)
         self._empty_trees, self._wanted = EmptyTrees(grammar), settings.kbest
         self.labelling = self._fragments.labelling
-        self.longest = min(each.longest for each in (self._solver, self._fragments, *self._summers))
+        solvers = self._solver, self._fragments, *self._summers, *self._marginals
+        self.longest = min(each.longest for each in solvers)
 
     @property
     def tag_labels(self) -> frozenset[str]:
@@ -84,7 +88,10 @@ class EmptyRuleSolver:
             answers = self._fragments.with_fragments(answers, requests, batch)
         for summer in self._summers if extras else ():
             answers = summer.with_sums(answers, summer.encode(requests))
-        return list(map(self._restored, answers))
+        answers = list(map(self._restored, answers))
+        for solver in self._marginals if extras else ():
+            answers = solver.with_confidence(answers, requests, self.labelling)
+        return answers
 
     def _with_free_gaps(self, request: Request) -> Request:
         if request.span_scores is None:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from torchcky.backends.batching import plan_batches
 from torchcky.backends.choice import make_backend
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import NO_TREE, Backend, Batch, Derivation, Resources
 from torchcky.grammar.cycles import check_cycles
 from torchcky.grammar.grammar import HELPER, Grammar
 from torchcky.grammar.look_up import NO_ENTRY
+from torchcky.search.confidence import chart_marginal, with_confidence
 from torchcky.search.counting import Counter
 from torchcky.search.fragments import best_fragments
 from torchcky.search.given_tags import TagSet
@@ -24,6 +26,7 @@ from torchcky.search.results import Answer
 from torchcky.search.settings import Settings
 
 _UNKNOWN_WORDS_NAMED = 5
+_COUNTS_AT_ONCE = 1 << 22
 
 
 def root_label(grammar: Grammar) -> str:
@@ -68,7 +71,7 @@ class PlainSolver:
         self.longest = longest_within(grammar, resources.max_memory)
         self._backend_name = backend_name
         check_search(settings, backend_name)
-        if settings.inside:
+        if settings.inside or settings.confidence:
             check_cycles(grammar, "inside")
 
     @cached_property
@@ -136,6 +139,8 @@ class PlainSolver:
             search = self._search if plain else self.backend.viterbi
             answers = [Answer(tree, "ok") for tree in search(batch)]
         answers = self.with_fragments(answers, requests, batch)
+        if extras and self._settings.confidence:
+            answers = self.with_confidence(answers, requests, self.labelling)
         return self.with_sums(answers, batch) if extras else answers
 
     def ranked(self, batch: Batch) -> list[list[Derivation]]:
@@ -156,6 +161,31 @@ class PlainSolver:
                 answer._replace(**{name: value})
                 for answer, value in zip(answers, values, strict=True)
             ]
+        return answers
+
+    def with_confidence(
+        self, answers: list[Answer], requests: Sequence[Request], labelling: Labelling
+    ) -> list[Answer]:
+        """By exact marginals. The trees are over the symbols of `labelling`."""
+        answers, grammar = list(answers), self.grammar
+        labels = {label: number for number, label in enumerate(grammar.label_names)}
+
+        def capacity(length: int) -> int:
+            return _COUNTS_AT_ONCE // (length * length * len(labels) + len(grammar.binary) + 1)
+
+        for rows in plan_batches(np.array([len(each.tokens) for each in requests]), capacity):
+            batch = self.encode([requests[row] for row in rows])
+            if batch.span_scores is None:
+                size = batch.entries.shape[1]
+                zeros = np.zeros((len(rows), size, size, len(labels)), np.float32)
+                batch = replace(batch, span_scores=zeros, symbol_labels=grammar.label_indices)
+            charts: Any = self.backend.expectations(batch).spans
+            charts = charts if isinstance(charts, np.ndarray) else charts.cpu().numpy()
+            for row, chart in zip(rows, charts, strict=True):
+                marginal = chart_marginal(chart, labels)
+                answers[row] = with_confidence(
+                    answers[row], requests[row].tokens, labelling, marginal
+                )
         return answers
 
     def with_fragments(

@@ -43,6 +43,7 @@ class Answer(NamedTuple):
     ranked: list[Derivation] | None = None
     warnings: tuple[str, ...] = ()
     surprisal: list[float] | None = None
+    confidence: list[float | None] | None = None
 
     def adopted(self, labelling: Labelling, source: Labelling) -> "Answer":
         """An answer over the symbols of `source` in those of `labelling`."""
@@ -67,6 +68,8 @@ class Parse:
         """If asked for: the number of parses, or `math.inf` under a unary cycle."""
         self.surprisal = answer.surprisal
         """If asked for: nats for each token given those before it, and then for the end."""
+        self.confidence = answer.confidence
+        """If asked for: the posterior of each bracket of `tree`, in the order that they open."""
         self.warnings = answer.warnings
         self.offsets: list[tuple[int, int]] | None = None
         """For raw text: each token's [start, end) in characters of the input."""

@@ -45,6 +45,7 @@ class Settings:
     step: float | None = None
     """A fixed step, in nats, for the threshold of iterative search."""
     surprisal: bool = False
+    confidence: bool = False
     encoder: str | None = None
     """For a neural model: its encoder's folder or hub name, in place of the one that it records."""
 

@@ -1,3 +1,4 @@
+import re
 import sys
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -6,10 +7,13 @@ import numpy as np
 import pytest
 
 from tests.cli.commands import CATALAN, OWLS, saved, torchcky
+from torchcky.errors import InputError
 from torchcky.trees.drawing.chart import draw_chart
 from torchcky.trees.drawing.outline import DEEPEST, columns
+from torchcky.trees.drawing.reading import trees_to_draw
 from torchcky.trees.drawing.text import tree_text
 from torchcky.trees.tree import Tree
+from torchcky.trees.treebank.reader import TreebankReader
 
 OWL = "(S (NP (DT The) (NN owl)) (VP hunts))"
 MARKUP = ["<script>alert</script>", "&amp;", '"', "]]>", "<!--"]
@@ -131,3 +135,41 @@ def test_the_command_marks_what_a_threshold_prunes(tmp_path):
     assert [title for title in texts_of(outcome.output, "title") if "pruned" in title] == [
         "b c\npruned"
     ]
+
+
+RECORDS = (
+    '{"tree": "(S (NP owls) (VP (V hunt)))", "confidence": [1.0, 0.75, 0.4, 0.999]}\n'
+    '{"tree": null, "confidence": null}\n'
+    '{"tree": "(X mice)"}\n'
+)
+
+
+def test_labels_show_the_confidence_in_a_parsers_records():
+    text = "\n".join(torchcky("draw", stdin=RECORDS).lines)
+    assert re.findall(r"[A-Z]+(?: \d+%)?", text) == ["S", "VP 40%", "NP 75%", "V", "X"]
+
+
+def test_doubt_turns_a_label_from_blue_to_red(svgling):
+    svg = "\n".join(torchcky("draw", "--format", "svg", stdin=RECORDS).lines)
+    fills = {
+        node.text: node.get("fill") for node in ElementTree.fromstring(svg).iterfind(".//{*}text")
+    }
+    reds = [int(fills[label][1:3], 16) for label in ("S", "NP 75%", "VP 40%")]
+    assert reds[0] < reds[1] < reds[2]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ('{"tree": "(S a)"', "not JSON"),
+        ('{"words": []}', '"tree"'),
+        ('{"tree": "(S a)", "confidence": [1, 1]}', "each bracket"),
+        ('{"tree": "(S a)", "confidence": ["<b>"]}', "each bracket"),
+    ],
+)
+def test_a_bad_record_is_refused_with_its_line(line, cause, tmp_path):
+    path = tmp_path / "parses.jsonl"
+    path.write_text(RECORDS + line)
+    with pytest.raises(InputError, match=cause) as caught:
+        list(trees_to_draw(TreebankReader(), path))
+    assert caught.value.line == 4

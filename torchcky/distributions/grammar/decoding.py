@@ -1,10 +1,12 @@
 """Random trees and trees of least risk under a grammar."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
+from torchcky.distributions.bracketings import best_bracketings
 from torchcky.distributions.grammar.rules import RuleIndex
 from torchcky.distributions.grammar.snapshot import Snapshot
 from torchcky.grammar.arrays import Floats, Integers
@@ -88,7 +90,39 @@ class GrammarHypergraph:
         return rounds
 
 
-def assemble(
+def least_risk_trees(
+    marginals: Floats,
+    tags: Floats,
+    links: Iterable[Floats],
+    root: int,
+    labels: Sequence[str],
+    sentences: Sequence[Sequence[str]],
+) -> list[Tree | None]:
+    """Each word takes its likeliest tag, and a phrase is kept if it is likelier than not.
+
+    `tags` [sentence, position, label + 1] are the marginals of tags, with those of helpers last.
+    `links` has the `above` of `_assemble` for each sentence.
+    """
+    phrases, positions = marginals.copy(), np.arange(tags.shape[1])
+    phrases[:, positions, positions] -= tags[..., :-1]
+    gains = torch.from_numpy(np.maximum(phrases - 0.5, 0).sum(-1))
+    lengths = torch.tensor(list(map(len, sentences)), device="cpu")
+    found = best_bracketings(gains, torch.zeros_like(gains, dtype=torch.int64), lengths)
+    trees: list[Tree | None] = []
+    for row, ((bracketing,), above, words) in enumerate(zip(found, links, sentences, strict=True)):
+        leaves = [
+            Tree(labels[tag], [word]) if tag < len(labels) else word
+            for tag, word in zip(tags[row].argmax(-1).tolist(), words, strict=False)
+        ]
+        chart = phrases[row, : len(words), : len(words)]
+        is_parsed = tags[row].any()
+        trees.append(
+            _assemble(bracketing, chart, above, root, labels, leaves) if is_parsed else None
+        )
+    return trees
+
+
+def _assemble(
     bracketing: Integers,
     phrases: Floats,
     above: Floats,

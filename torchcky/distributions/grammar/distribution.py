@@ -11,8 +11,7 @@ from torch import Tensor
 from torchcky.backends.protocol import Derivation
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.binary import add_by_tree
-from torchcky.distributions.bracketings import best_bracketings
-from torchcky.distributions.grammar.decoding import GrammarHypergraph, assemble
+from torchcky.distributions.grammar.decoding import GrammarHypergraph, least_risk_trees
 from torchcky.distributions.grammar.recurrence import GrammarRecurrence, GrammarScores
 from torchcky.distributions.grammar.rules import indices
 from torchcky.distributions.grammar.trees import weigh_trees
@@ -137,30 +136,14 @@ class GrammarDistribution(TreeDistribution):
         return weigh_trees(self._recurrence, self._scores, rows, trees)
 
     def _least_risk(self) -> list[Tree | None]:
-        """Each word takes its likeliest tag, and a phrase is kept if it is likelier than not."""
         counts = self._counts(self._scores, "spans", "tags", "unary")
         phrases, tags, unary = map(to_numpy, counts.values())
         grammar, labels = self._snapshot.grammar, self._recurrence.inventory.symbol_labels
         # Helpers have the label -1, which a last column takes.
         tag_labels = np.zeros((*tags.shape[:2], len(self.labels) + 1))
         np.add.at(tag_labels.T, labels[grammar.lexicon.tags], tags.T)
-        positions = np.arange(tags.shape[1])
-        phrases[:, positions, positions] -= tag_labels[..., :-1]
-        gains = torch.from_numpy(np.maximum(phrases - 0.5, 0).sum(-1))
-        found = best_bracketings(gains, torch.zeros_like(gains, dtype=torch.int64), self.lengths)
-        trees: list[Tree | None] = []
-        for row, ((bracketing,), words) in enumerate(zip(found, self._words, strict=True)):
-            if not tags[row].any():
-                trees.append(None)
-                continue
-            leaves = [
-                Tree(self.labels[tag], [word]) if tag < len(self.labels) else word
-                for tag, word in zip(tag_labels[row].argmax(-1).tolist(), words, strict=False)
-            ]
-            chart = phrases[row, : len(words), : len(words)]
-            above, root = self._label_links(unary[row]), int(labels[grammar.start])
-            trees.append(assemble(bracketing, chart, above, root, self.labels, leaves))
-        return trees
+        links, root = list(map(self._label_links, unary)), int(labels[grammar.start])
+        return least_risk_trees(phrases, tag_labels, links, root, self.labels, self._words)
 
     def _label_links(self, counts: Floats) -> Floats:
         """[label, label]: the expected counts [rule] of unary rules, by parent and child."""

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchcky.backends.protocol import Batch
 from torchcky.distributions import arguments
+from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.charts import close_padding
 from torchcky.distributions.grammar.distribution import GrammarDistribution
 from torchcky.distributions.grammar.empty import EmptyRuleDistribution, EmptyRuleRecurrence
@@ -60,7 +61,8 @@ class GrammarScorer:
         span_scores: Tensor | None,
         mask: Tensor | None,
         tag_scores: Tensor | None,
-    ) -> GrammarDistribution:
+        prune: bool,
+    ) -> TreeDistribution:
         """The arguments are those of `Parser.forward`, and the tensors are checked here."""
         snapshot, inventory = self._current(parameters), self.inventory
         entries, host_lengths = self._trainable.grammar.lexicon.encode(words)
@@ -73,6 +75,7 @@ class GrammarScorer:
         if tag_scores is not None:
             tag_scores = self._read_tag_scores(tag_scores, lengths, sizes["last"])
         dtype = arguments.working_type(parameters["binary_weights"], span_scores, tag_scores)
+        tags_are_given = tag_scores is not None
         if tag_scores is None:
             tag_scores = self._rules.look_up(entries, lexicon)
         if mask is not None:
@@ -83,6 +86,12 @@ class GrammarScorer:
         if span_scores is not None:
             span_scores = close_padding(span_scores.to(dtype), lengths)
             span_scores = span_scores.expand(-1, -1, -1, sizes["label"])
+        if prune and isinstance(self._trainable.model, LatentGrammar):
+            from torchcky.distributions.pruned.distribution import PrunedDistribution
+
+            scores = GrammarScores(span_scores, tag_scores.to(dtype), binary[None], unary[None])
+            product, labels = snapshot.product(inventory), inventory.labels
+            return PrunedDistribution(product, words, labels, scores, mask, tags_are_given)
         kind, recurrence = GrammarDistribution, GrammarRecurrence
         if self._trainable.grammar.empty:
             kind, recurrence = EmptyRuleDistribution, EmptyRuleRecurrence

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torchcky.backends.choice import make_backend
 from torchcky.backends.device.fallback import WithHostFallback
 from torchcky.backends.protocol import Backend, Resources
 from torchcky.distributions.arguments import check_scores, check_shape, device_name
+from torchcky.distributions.grammar.inventory import Inventory
 from torchcky.distributions.grammar.weights import Trainable, Weights
 from torchcky.distributions.log_space import finite_or_zero, widest
 from torchcky.grammar.arrays import Floats
@@ -22,6 +23,9 @@ from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.kbest import KBest
 from torchcky.search.settings import HOST_MEMORY, Settings
+
+if TYPE_CHECKING:
+    from torchcky.distributions.pruned.product import Product
 
 
 class Snapshot:
@@ -42,10 +46,11 @@ class Snapshot:
         self._device = device_name(self._copies[0].device)
         self._backends: dict[Resources, Backend] = {}
         self._k_best: dict[Resources, KBest] = {}
+        self._products: dict[Resources, Product] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Backends hold locks and buffers, so a copy makes its own."""
-        return vars(self) | {"_backends": {}, "_k_best": {}}
+        return vars(self) | {"_backends": {}, "_k_best": {}, "_products": {}}
 
     def holds_for(self, parameters: Mapping[str, Tensor]) -> bool:
         """Compares values, since an edit through `.data` leaves no other trace."""
@@ -89,6 +94,17 @@ class Snapshot:
         if resources not in self._k_best:
             self._k_best[resources] = KBest(with_labelled_gaps(self.grammar), resources)
         return self._k_best[resources]
+
+    def product(self, inventory: Inventory) -> "Product":
+        """For a latent grammar."""
+        from torchcky.distributions.pruned.product import Product
+
+        model, loaded = self.model, self._trainable.model
+        assert isinstance(model, LatentGrammar) and isinstance(loaded, LatentGrammar)
+        resources = replace(self.resources(torch.float32), device="cpu")
+        if resources not in self._products:
+            self._products[resources] = Product(model, loaded, inventory, resources)
+        return self._products[resources]
 
     def follow(self, parameters: Mapping[str, Tensor]) -> list[Tensor]:
         """Copies of the weights that the backends use, whose gradients go to the parameters."""

@@ -89,8 +89,9 @@ class NeuralScorer:
         span_scores: Tensor | None,
         mask: Tensor | None,
         tag_scores: Tensor | None,
+        prune: bool,
     ) -> NeuralDistribution:
-        """The arguments are those of `Parser.forward`, and the tensors are checked here."""
+        """As `Parser.forward`, whose tensors are checked here. There is nothing to `prune`."""
         model, some_weights = self._model, next(iter(parameters.values()))
         lengths = torch.tensor([len(each) for each in words]).to(some_weights.device)
         size = max(map(len, words))

@@ -64,9 +64,11 @@ def member_level(rules: Integers, member: Refinement, floor: float = 0.0) -> Lev
     """A member's rules with a probability over `floor`. `rules` is as `all_rules` gives it."""
     binary, unary, lexicon = member.binary_blocks, member.unary_blocks, member.lexicon
     places = np.append(member.binary_places, len(binary) + np.arange(len(unary)))
-    probabilities = np.append(binary.take(member.binary_places), unary)
+    probabilities = np.append(binary.take(member.binary_places), unary).astype(
+        np.float32, copy=False
+    )
     kept = probabilities > floor
-    entries = _entries_at(member.substates, rules, places[kept], probabilities[kept])
+    entries = *entries_at(member.substates, rules, places[kept]), probabilities[kept]
     return Level(member.substates, *entries, lexicon, lexicon.tags, np.ones(len(lexicon.tags)))
 
 
@@ -92,10 +94,8 @@ def state_counts(level: Level, rules: Integers, start: int) -> Floats:
     return expected_counts(size, root, above, below, weights, _DEPTH)[:-1] + _UNREACHED
 
 
-def _entries_at(
-    substates: Integers, rules: Integers, places: Integers, probabilities: Floats
-) -> tuple[Integers, Integers, Floats]:
-    """A `Level`'s rules, parts and probabilities, from ascending places in dense blocks."""
+def entries_at(substates: Integers, rules: Integers, places: Integers) -> tuple[Integers, Integers]:
+    """A `Level`'s rules and parts, from ascending places in dense blocks."""
     sizes = np.append(substates, 1).astype(np.int32)
     offsets = block_offsets(rules, sizes)
     counts = np.diff(np.searchsorted(places, offsets))
@@ -103,7 +103,7 @@ def _entries_at(
     rest, right = np.divmod(places, sizes[rules[:, RIGHT]].repeat(counts))
     parent, left = np.divmod(rest, sizes[rules[:, LEFT]].repeat(counts))
     owners = np.arange(len(rules), dtype=np.int32).repeat(counts)
-    return owners, np.stack([parent, left, right]), probabilities.astype(np.float32, copy=False)
+    return owners, np.stack([parent, left, right])
 
 
 def project(
@@ -124,6 +124,6 @@ def project(
     places += (parent * lefts + left) * rights + right
     blocks = sums_by(places, level.probabilities * shares.take(states[PARENT]))
     places = np.flatnonzero(blocks > 0)
-    entries = _entries_at(substates, rules, places, blocks.take(places))
+    entries = *entries_at(substates, rules, places), blocks.take(places).astype(np.float32)
     tags, weights = coarse[level.tag_states], level.tag_weights * shares[level.tag_states]
     return Level(substates, *entries, level.lexicon, tags, weights), coarse

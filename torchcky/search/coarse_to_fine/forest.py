@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Floats, Integers, offsets_of
+from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
 from torchcky.jit.records import Records, record_type
 
 ITEM = record_type("first width symbol layer")
@@ -58,19 +58,36 @@ class Forest(NamedTuple):
     edges: Records
 
 
+def take_sentences(forest: Forest, rows: Integers) -> tuple[Forest, Integers]:
+    """The forests of some sentences in the order of `rows`, and the old number of each edge."""
+    roots = offsets_of(np.diff(forest.roots)[rows])
+    sentences, items = expand_runs(forest.roots[rows], np.diff(roots))
+    sizes = np.diff(forest.offsets)[items]
+    parents, edges = expand_runs(forest.offsets[items], sizes)
+    shifts = (roots[:-1] - forest.roots[rows])[sentences[parents]]
+    offsets, moved = offsets_of(sizes).astype(np.int32), _renumbered(forest.edges[edges], shifts)
+    return Forest(roots.astype(np.int32), forest.items[items], offsets, moved), edges
+
+
+def _renumbered(edges: Records, shifts: Integers) -> Records:
+    for side in (edges["left"], edges["right"]):
+        side += shifts * (side != NO_ITEM)
+    return edges
+
+
 def join_forests(forests: Sequence[Forest]) -> Forest:
     if len(forests) == 1:
         return forests[0]
-    edges = np.concatenate([forest.edges for forest in forests])
     firsts = offsets_of(np.array([len(forest.items) for forest in forests[:-1]]))
     shifts = firsts.astype(np.int32).repeat([len(forest.edges) for forest in forests])
-    for side in (edges["left"], edges["right"]):
-        side += shifts * (side != NO_ITEM)
+    # As plain integers, records are copied many times faster.
+    edges = np.concatenate([forest.edges.view(np.int32) for forest in forests]).view(EDGE)
+    items = np.concatenate([forest.items.view(np.int32) for forest in forests]).view(ITEM)
     return Forest(
         _joined_offsets([forest.roots for forest in forests]),
-        np.concatenate([forest.items for forest in forests]),
+        items,
         _joined_offsets([forest.offsets for forest in forests]),
-        edges,
+        _renumbered(edges, shifts),
     )
 
 

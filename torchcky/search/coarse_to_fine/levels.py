@@ -1,6 +1,6 @@
 """One try at a batch: the passes from the unsplit level down to a tree."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,12 +13,14 @@ from torchcky.search.coarse_to_fine.cpu.backend import CpuForests
 from torchcky.search.coarse_to_fine.cpu.forests import best_sums, prune
 from torchcky.search.coarse_to_fine.derivations import NodeTable
 from torchcky.search.coarse_to_fine.forest import Forest, Words, join_forests
+from torchcky.search.coarse_to_fine.pruned import Marginals, Pruned, join_pruned, marginals_of
 from torchcky.search.coarse_to_fine.ranking import Ranking
 from torchcky.search.coarse_to_fine.schedule import Schedule
 from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens
 
 _Trees = list[tuple[Integers, float]]
 """Nodes and scores, the best first."""
+_NO_TREES: _Trees = [(NO_NODES, -np.inf)]
 
 
 class Attempt(NamedTuple):
@@ -33,6 +35,7 @@ class Result(NamedTuple):
     """The best first. Without a parse there is one, with no nodes."""
     levels_parsed: int
     """How many levels, from the first, found some tree."""
+    marginals: Marginals | None
 
 
 @dataclass
@@ -84,17 +87,44 @@ class Passes:
         self.finest = len(hierarchy.levels) - 1 if max_rule else self._first_member
         self.wanted = wanted if max_rule else 1
 
-    def run(self, tokens: Tokens, attempt: Attempt) -> list[Result]:
+    def run(self, tokens: Tokens, attempt: Attempt, with_marginals: bool) -> list[Result]:
         deciding, results = min(attempt.last_level, self._first_member), []
         decode = self._by_max_rule if self._max_rule else self._by_viterbi
         for some, survivors in self._coarse_passes(tokens, attempt, deciding):
             found = decode(survivors, some, attempt, deciding)
+            marginals: Sequence[Marginals | None] = [None] * len(found)
+            if with_marginals:
+                _, posteriors = self._weigh_again(survivors, some, attempt, deciding)
+                marginals = marginals_of(survivors.forest, posteriors, self._table, self._labels)
             counts = survivors.items_kept.tolist(), survivors.levels_parsed.tolist()
             results += [
-                Result([Derivation(*tree, kept) for tree in trees or [(NO_NODES, -np.inf)]], levels)
-                for trees, kept, levels in zip(found, *counts, strict=True)
+                Result([Derivation(*tree, kept) for tree in trees or _NO_TREES], levels, own)
+                for trees, kept, levels, own in zip(found, *counts, marginals, strict=True)
             ]
         return results
+
+    def pruned(self, tokens: Tokens, attempt: Attempt) -> Pruned:
+        """The forests from which max-rule decoding would read the trees."""
+        parts, first = [], self._first_member
+        for some, survivors in self._coarse_passes(tokens, attempt, first):
+            _, losses = self._vote(survivors, some, attempt, first)
+            weighed = self._weigh_again(survivors, some, attempt, first)
+            parts.append(Pruned(survivors.forest, *weighed, losses))
+        return join_pruned(parts)
+
+    def _weigh_again(
+        self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, first_level: int
+    ) -> tuple[Floats, Floats]:
+        """Log partitions [level, sentence] and posteriors [level, edge], over one forest."""
+        partitions, posteriors = [], []
+        for level in range(first_level, attempt.last_level + 1):
+            words, scales = self._scorer.score(tokens, level, attempt.smoothing)
+            totals, own = self._backend.posteriors(
+                survivors.forest, level, words, survivors.gains, 0
+            )
+            partitions.append(totals + scales)
+            posteriors.append(own)
+        return np.array(partitions), np.array(posteriors)
 
     def _coarse_passes(
         self, tokens: Tokens, attempt: Attempt, end: int
@@ -147,10 +177,13 @@ class Passes:
         totals, chosen = self._backend.viterbi(survivors.forest, level, words)
         return self._single_trees(survivors.forest, chosen, totals + scales)
 
-    def _by_max_rule(
+    def _vote(
         self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, first_level: int
-    ) -> list[_Trees]:
-        """A tree scores the first member's log partition plus its rules' mean log posteriors."""
+    ) -> tuple[Floats, Floats]:
+        """Prunes by each member. Returns the best scores [sentence], and losses as in `best_sums`.
+
+        A tree scores the first member's log partition plus its rules' mean log posteriors.
+        """
         levels = range(first_level, attempt.last_level + 1)
         threshold = self._schedule.member_threshold * attempt.looseness
         votes, partitions = np.zeros(len(survivors.forest.edges)), []
@@ -160,7 +193,12 @@ class Passes:
             votes = votes[sources] + np.log(np.minimum(posteriors[sources], 1), dtype=np.float64)
             partitions.append(totals + scales)
         sums, losses = best_sums(survivors.forest, votes / len(levels))
-        scores = partitions[0] + sums
+        return partitions[0] + sums, losses
+
+    def _by_max_rule(
+        self, survivors: _Survivors, tokens: Tokens, attempt: Attempt, first_level: int
+    ) -> list[_Trees]:
+        scores, losses = self._vote(survivors, tokens, attempt, first_level)
         if self.wanted == 1:
             return self._single_trees(survivors.forest, losses == 0, scores)
         ranking = Ranking(survivors.forest, losses, self._table, self._labels)

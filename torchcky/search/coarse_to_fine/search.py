@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -17,8 +17,9 @@ from torchcky.jit.threads import run_parallel
 from torchcky.search.coarse_to_fine.cpu.backend import CpuForests
 from torchcky.search.coarse_to_fine.cpu.limits import Limits
 from torchcky.search.coarse_to_fine.levels import Attempt, Passes
+from torchcky.search.coarse_to_fine.pruned import Marginals, Pruned, join_pruned
 from torchcky.search.coarse_to_fine.schedule import Schedule
-from torchcky.search.coarse_to_fine.tokens import Scorer
+from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens
 from torchcky.search.request import Request
 from torchcky.search.results import Status
 from torchcky.search.settings import Settings
@@ -40,6 +41,8 @@ class Outcome(NamedTuple):
     """In words, what the tree took beyond the first try."""
     runners_up: Sequence[Derivation] = ()
     """Under max-rule decoding, the rest of the k best that survive pruning."""
+    marginals: Marginals | None = None
+    """If the settings ask for confidence."""
 
 
 _NOTHING = Outcome(Derivation(NO_NODES, -np.inf, 0))
@@ -55,6 +58,7 @@ class CoarseToFine:
     ) -> None:
         self.schedule = schedule = schedule or Schedule()
         self._resources, self._wanted = resources, settings.kbest or 1
+        self._with_marginals = settings.confidence and isinstance(model, LatentGrammar)
         if isinstance(model, LatentGrammar):
             hierarchy, self.max_rule = schedule.hierarchy_of(model), settings.decode != "viterbi"
         else:
@@ -94,6 +98,27 @@ class CoarseToFine:
                 outcomes[row] = outcome
         return outcomes
 
+    def pruned(self, tokens: Tokens) -> Pruned:
+        """The forests of sentences that all have words, under the grammar's own scores.
+
+        A sentence that has no tree even with much looser pruning is left with an empty one.
+        """
+        passes, parts, latest = self._passes, [], np.empty(len(tokens.lengths), np.int64)
+        rows, done = np.arange(len(latest)), 0
+        for looseness in (1, self.schedule.loosening, self.schedule.loosening**3):
+            work = partial(self._prune, tokens.select(rows), Attempt(passes.finest, looseness))
+            failed = []
+            for batch, part in self._in_batches(tokens.lengths[rows], work):
+                latest[rows[batch]], done = done + np.arange(len(batch)), done + len(batch)
+                failed.append(rows[batch][np.diff(part.forest.roots) == 0])
+                parts.append(part)
+            if not len(rows := np.concatenate(failed)):
+                break
+        return join_pruned(parts).take(latest)
+
+    def _prune(self, tokens: Tokens, attempt: Attempt, rows: Integers) -> Pruned:
+        return self._passes.pruned(tokens.select(rows), attempt)
+
     def _try_in_turn(
         self, requests: Sequence[Request], attempts: list[tuple[Attempt, int, str | None]]
     ) -> list[Outcome]:
@@ -108,14 +133,17 @@ class CoarseToFine:
             enough = passes.wanted if is_finest and not attempt.smoothing else 1
             rows = [row for row in rows if trees[row] < enough]
             tried = [row for row in rows if levels_parsed[row] >= levels_needed]
-            results = passes.run(tokens.select(np.array(tried)), attempt) if tried else []
-            for row, ((best, *others), levels) in zip(tried, results, strict=True):
+            if not tried:
+                continue
+            results = passes.run(tokens.select(np.array(tried)), attempt, self._with_marginals)
+            for row, ((best, *others), levels, marginals) in zip(tried, results, strict=True):
                 levels_parsed[row] = levels
                 if earlier := outcomes[row].derivation.edges:
                     best = best._replace(edges=best.edges + earlier)
                 if len(best.nodes):
                     note = None if trees[row] else fallback
-                    outcomes[row], trees[row] = Outcome(best, status, note, others), 1 + len(others)
+                    outcomes[row] = Outcome(best, status, note, others, marginals)
+                    trees[row] = 1 + len(others)
                 elif not trees[row]:
                     outcomes[row] = Outcome(best)
         return outcomes

@@ -10,6 +10,7 @@ from torchcky.grammar.latent.flatten import flatten
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.search.coarse_to_fine.schedule import UNPRUNED, Schedule
 from torchcky.search.coarse_to_fine.search import CoarseToFine, Outcome
+from torchcky.search.confidence import with_confidence
 from torchcky.search.plain import PlainSolver, root_label
 from torchcky.search.rendering import Labelling
 from torchcky.search.request import Request
@@ -32,8 +33,9 @@ class CoarseToFineSolver:
         self._arguments = settings, resources, backend_name
         self._search = search = CoarseToFine(model, settings, resources, schedule)
         self._outcomes = search.outcomes
-        # The k best trees are read from a forest, and unpruned forests fit no fixed room.
-        needs_forests = bool(settings.kbest) and search.max_rule
+        is_latent = isinstance(model, LatentGrammar)
+        # These are read from a forest, and unpruned forests fit no fixed room.
+        needs_forests = (settings.kbest and search.max_rule) or (settings.confidence and is_latent)
         if backend_name != "numba" and search.schedule.seed_threshold and not needs_forests:
             from torchcky.search.coarse_to_fine.device.search import DeviceSearch
 
@@ -42,7 +44,10 @@ class CoarseToFineSolver:
         self.labelling = Labelling(search.labels, root)
         self.tag_labels = search.tag_labels
         self._ranks_derivations = bool(settings.kbest) and not search.max_rule
-        self._uses_flat = settings.inside or settings.count or self._ranks_derivations
+        self._exact_confidence = settings.confidence and (self._ranks_derivations or not is_latent)
+        self._uses_flat = (
+            settings.inside or settings.count or self._ranks_derivations or self._exact_confidence
+        )
         self.longest = (
             min(search.longest, self._flat.longest) if self._uses_flat else search.longest
         )
@@ -63,7 +68,7 @@ class CoarseToFineSolver:
         if any(request.scores_spans for request in requests):
             answers = self._flat.solve(requests, extras)
             return [answer.adopted(self.labelling, self._flat.labelling) for answer in answers]
-        answers = list(map(self._answer, self._outcomes(requests)))
+        answers = list(map(self._answer, requests, self._outcomes(requests)))
         if extras and self._uses_flat:
             batch = self._flat.encode(requests)
             if self._ranks_derivations:
@@ -71,6 +76,8 @@ class CoarseToFineSolver:
                     ranked = [self.labelling.adopt(tree, self._flat.labelling) for tree in trees]
                     answers[row] = Answer(ranked[0], "ok", ranked=ranked) if trees else answers[row]
             answers = self._flat.with_sums(answers, batch)
+            if self._exact_confidence:
+                answers = self._flat.with_confidence(answers, requests, self.labelling)
         if failed := [row for row, answer in enumerate(answers) if not len(answer.best.nodes)]:
             solver = self._fragments
             partial = solver.with_fragments(answers, requests, solver.encode(requests))
@@ -79,15 +86,18 @@ class CoarseToFineSolver:
                 answers[row] = partial[row]._replace(best=tree)
         return answers
 
-    def _answer(self, outcome: Outcome) -> Answer:
-        best, status, fallback, runners_up = outcome
+    def _answer(self, request: Request, outcome: Outcome) -> Answer:
+        best, status, fallback, runners_up, marginals = outcome
         ranked = [best, *runners_up] if len(best.nodes) else []
-        return Answer(
+        answer = Answer(
             best,
             status,
             ranked=ranked if self._settings.kbest else None,
             warnings=(fallback,) if fallback else (),
         )
+        if marginals is None:
+            return answer
+        return with_confidence(answer, request.tokens, self.labelling, marginals.__getitem__)
 
 
 def make_coarse_to_fine_solver(

@@ -35,8 +35,7 @@ class Tokens:
     """[token, symbol]: natural logs for all of a tag's substates, in place of the lexicon's."""
 
     def select(self, rows: Integers) -> "Tokens":
-        """`rows` ascend."""
-        if len(rows) == len(self.lengths):
+        if np.array_equal(rows, np.arange(len(self.lengths))):
             return self
         lengths = self.lengths[rows]
         _, places = expand_runs(self.offsets[rows], lengths)

@@ -2,11 +2,13 @@
 
 import logging
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 DEEPEST = 120
 """Levels in a picture. Drawing recurses, and readers of XML bound its nesting."""
+
+_SURE = 0.995
 
 _log = logging.getLogger("torchcky")
 
@@ -28,6 +30,7 @@ class Outline(NamedTuple):
 
     label: str
     children: list["Outline | str"]
+    confidence: float = 1.0
 
 
 def visible(text: str) -> str:
@@ -49,9 +52,29 @@ def columns(text: str) -> int:
     )
 
 
-def outline_of(tree: Drawable) -> Outline:
-    """All text is visible, and a node at the deepest level stands over all its words."""
-    root = Outline(visible(tree.label), [] if tree.children else ["(no parse)"])
+def _by_node(tree: Drawable, confidence: Iterable[float | None]) -> dict[int, float]:
+    found, stack = {}, [tree]
+    for value in confidence:
+        node = stack.pop()
+        found[id(node)] = 1.0 if value is None else value
+        stack += [child for child in reversed(node.children) if not isinstance(child, str)]
+    return found
+
+
+def outline_of(tree: Drawable, confidence: Iterable[float | None] = ()) -> Outline:
+    """All text is visible, and a node at the deepest level stands over all its words.
+
+    `confidence` is for the nodes in preorder. A label shows it unless it is all but certain.
+    """
+    values = _by_node(tree, confidence)
+
+    def childless(node: Drawable) -> Outline:
+        value = values.get(id(node), 1.0)
+        return Outline(visible(node.label) + (f" {value:.0%}" if value < _SURE else ""), [], value)
+
+    root = childless(tree)
+    if not tree.children:
+        root.children.append("(no parse)")
     stack, cut = [(tree, root, 1)], False
     while stack:
         source, copy, depth = stack.pop()
@@ -63,7 +86,7 @@ def outline_of(tree: Drawable) -> Outline:
             if isinstance(child, str):
                 copy.children.append(visible(child))
             else:
-                copy.children.append(node := Outline(visible(child.label), []))
+                copy.children.append(node := childless(child))
                 stack.append((child, node, depth + 1))
     if cut:
         _log.warning("a tree is over %d levels deep: below that, only its words are drawn", DEEPEST)

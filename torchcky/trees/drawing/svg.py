@@ -10,7 +10,7 @@ from torchcky.trees.drawing.outline import Drawable, Outline, columns, outline_o
 
 FONT = "font-family: system-ui, sans-serif;"
 
-_LABEL_COLOUR, _WORD_COLOUR = "#1a4f8b", "#111111"
+_LABEL_COLOUR, _DOUBT_COLOUR, _WORD_COLOUR = "#1a4f8b", "#e8420c", "#111111"
 _MARGIN = 12
 
 _PAGE_HEAD = """<!DOCTYPE html>
@@ -54,7 +54,16 @@ def text_width(text: str) -> float:
     return 0.62 * columns(text) + 0.1 * sum(map(str.isupper, text)) + 0.3 * widest
 
 
-def draw_tree(tree: Drawable) -> Drawing:
+def _shade(confidence: float) -> str:
+    """From the colour of a label when it is certain, to red at even odds and below."""
+    doubt = min(2 * (1 - confidence), 1)
+    ends = zip(
+        *(bytes.fromhex(colour[1:]) for colour in (_LABEL_COLOUR, _DOUBT_COLOUR)), strict=True
+    )
+    return "#" + bytes(round(sure + doubt * (unsure - sure)) for sure, unsure in ends).hex()
+
+
+def draw_tree(tree: Drawable, confidence: Iterable[float | None] = ()) -> Drawing:
     from svgling import core
 
     options = core.TreeOptions(font_style=FONT, font_size=14, distance_to_daughter=1.8)
@@ -72,9 +81,9 @@ def draw_tree(tree: Drawable) -> Drawing:
             box(child, _WORD_COLOUR) if isinstance(child, str) else branch(child)
             for child in node.children
         ]
-        return box(node.label, _LABEL_COLOUR), *boxes
+        return box(node.label, _shade(node.confidence)), *boxes
 
-    layout = core.TreeLayout(branch(outline_of(tree)), options)
+    layout = core.TreeLayout(branch(outline_of(tree, confidence)), options)
     return Drawing(layout.get_svg().tostring(), layout.width(), layout.height())
 
 

@@ -1,5 +1,6 @@
 """Trees drawn with box characters."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from torchcky.trees.drawing.outline import Drawable, Outline, columns, outline_of
@@ -56,5 +57,5 @@ def _node_block(node: Outline) -> _Block:
     return _Block([top, *[" " * left + line + " " * right for line in below]], width, left + stem)
 
 
-def tree_text(tree: Drawable) -> str:
-    return "".join(line.rstrip() + "\n" for line in _node_block(outline_of(tree)).lines)
+def tree_text(tree: Drawable, confidence: Iterable[float | None] = ()) -> str:
+    return "".join(line.rstrip() + "\n" for line in _node_block(outline_of(tree, confidence)).lines)

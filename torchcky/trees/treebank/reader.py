@@ -58,11 +58,15 @@ class TreebankReader:
 
         A parser's output is passed on from a pipe as it arrives.
         """
-        waits = not (is_regular_file(path) or is_folder(path))
         for name, lines in treebank_files(path, self.encoding):
-            for file in self._in_pieces(name, lines) if waits else [self._file(name, list(lines))]:
-                for passage in file.passages:
-                    yield from (tree for _, tree in self.trees_in(file, passage) or ())
+            yield from self.trees_of(name, lines, path)
+
+    def trees_of(self, name: str, lines: Iterable[str], path: Source) -> Iterator[Tree]:
+        """As `trees`, for one of the `treebank_files` of `path`."""
+        waits = not (is_regular_file(path) or is_folder(path))
+        for file in self._in_pieces(name, lines) if waits else [self._file(name, list(lines))]:
+            for passage in file.passages:
+                yield from (tree for _, tree in self.trees_in(file, passage) or ())
 
     def files(self, path: Source) -> Iterator[TreeFile]:
         for name, lines in treebank_files(path, self.encoding):

@@ -28,7 +28,8 @@ from torchcky.search.coarse_to_fine.cpu.viterbi import trace_best
 from torchcky.search.coarse_to_fine.forest import Forest, Words
 
 _SUBSTATES_PER_EDGE = 4
-_LARGEST_SEED_GAIN = 15
+_CHAIN_GAIN, _NODE_GAIN = 80, 30
+"""In the chart, the most that the nodes over a span may gain or lose together, and each."""
 
 _NO_GAINS = np.empty(0, np.float32)
 
@@ -69,7 +70,7 @@ class CpuForests:
         rooms = np.array([by_length[length] for length in lengths], ROOM)
         items, edges, _ = by_length[max(lengths)]
         chart, found = make_chart(limits.rules, max(lengths)), make_findings(items, edges)
-        factors = _factors(np.empty((len(lengths), 0, 0, 0)) if gains is None else gains)
+        factors = self._factors(np.empty((len(lengths), 0, 0, 0)) if gains is None else gains)
         done = 0
         while done < len(lengths):
             forest = empty_forest(
@@ -143,6 +144,12 @@ class CpuForests:
             yield _Part(some.roots, stages, scores, group)
             first = end
 
+    def _factors(self, gains: Floats) -> Floats:
+        """The scores of a span share one scale in the chart, which bounds what nodes may gain."""
+        bound = min(_CHAIN_GAIN / (2 + max(map(len, self._hierarchy.paths), default=0)), _NODE_GAIN)
+        factors = np.exp(gains.clip(-bound, bound), dtype=np.float32)
+        return np.ascontiguousarray(factors * (gains > -np.inf))
+
     def _prepare(self, level: int) -> None:
         (self._blocks_of if self.is_narrow(level) else self._tiles_of)(level)
 
@@ -156,9 +163,3 @@ class CpuForests:
             rule_count = len(self._hierarchy.rules)
             self._blocks[level] = make_narrow_blocks(rule_count, self._hierarchy.levels[level])
         return self._blocks[level]
-
-
-def _factors(gains: Floats) -> Floats:
-    """The scores of a span share one scale in the chart, which bounds what its nodes may gain."""
-    factors = np.exp(gains.clip(-_LARGEST_SEED_GAIN, _LARGEST_SEED_GAIN), dtype=np.float32)
-    return np.ascontiguousarray(factors * (gains > -np.inf))

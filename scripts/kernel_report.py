@@ -25,6 +25,10 @@ from torchcky.backends.protocol import Batch, Resources, Threshold
 from torchcky.backends.triton.backend import TritonBackend
 from torchcky.formats.rule_lists.reading import TextFile, read_rule_list
 from torchcky.grammar.grammar import Grammar
+from torchcky.search.coarse_to_fine.device.search import DeviceSearch
+from torchcky.search.coarse_to_fine.search import CoarseToFine
+from torchcky.search.request import requests_of
+from torchcky.search.settings import Settings
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -65,6 +69,15 @@ def exercise(grammar: Grammar, lengths: list[int], double: bool) -> None:
         backend.expectations(batch)
 
 
+def exercise_coarse_to_fine(substates: int, lengths: list[int]) -> None:
+    """The helpers of one long rule are the substates of one symbol."""
+    search = CoarseToFine(
+        grammar_of(["S ->" + " 'ko'" * (substates + 2)]), Settings(decode="max-rule"), Resources()
+    )
+    requests = requests_of([["ko"] * length for length in lengths])
+    DeviceSearch(search, Resources(), "triton").first_tries(requests)
+
+
 def record_launches() -> list[Launch]:
     launches = []
 
@@ -76,7 +89,18 @@ def record_launches() -> list[Launch]:
     with mock.patch.object(triton.JITFunction, "run", record):
         for rules, lengths, double in itertools.product(GRAMMARS, BATCHES, (False, True)):
             exercise(grammar_of(rules), lengths, double)
+        for substates, lengths in itertools.product((1, 16), BATCHES):
+            exercise_coarse_to_fine(substates, lengths)
     return launches
+
+
+def variant_of(kernel: Any, options: dict[str, Any]) -> list[str]:
+    """What sets apart the binaries that a kernel is meant to have."""
+    if "summing" in options:
+        return ["inside" if options["summing"] else "Viterbi"]
+    if kernel.__name__ == "prune_forests":
+        return [f"{options['tile_edges']} edges"]
+    return []
 
 
 def compile_for(target: str, launches: list[Launch]) -> list[dict[str, Any]]:
@@ -89,14 +113,16 @@ def compile_for(target: str, launches: list[Launch]) -> list[dict[str, Any]]:
     triton.runtime.driver.set_active(absent_gpu)
     records = {}
     for kernel, options in launches:
+        if TARGETS[target].backend == "hip":
+            options = {name: value for name, value in options.items() if name != "maxnreg"}
         binary = kernel.warmup(**options)
         if binary.hash not in records:
             double = any(
                 getattr(value, "dtype", None) == torch.float64 for value in options.values()
             )
-            semiring = {True: "inside", False: "Viterbi"}.get(options.get("summing"))  # type: ignore[arg-type]
             records[binary.hash] = {
-                "kernel": kernel.__name__ + (f", {semiring}" if semiring else ""),
+                "kernel": ", ".join([kernel.__name__, *variant_of(kernel, options)]),
+                "source": f"{kernel.fn.__module__}.{kernel.__name__}",
                 "type": "float64" if double else "float32",
                 "target": target,
                 "shared": binary.metadata.shared,

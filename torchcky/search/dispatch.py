@@ -51,7 +51,10 @@ class Dispatcher:
         self._best_rates: dict[Engine, float] = {}
         self._windows: Counter[Engine] = Counter()
         is_grammar = isinstance(model, Grammar | LatentGrammar)
-        host_only = is_grammar and (settings.search in HOST_ONLY or bool(settings.kbest))
+        unpruned = settings.search == "exhaustive" and settings.decode == "max-rule"
+        host_only = is_grammar and (
+            settings.search in HOST_ONLY or unpruned or bool(settings.kbest)
+        )
         self._words_before_gpu = math.inf
         if self._left_open:
             self.engine = self._host

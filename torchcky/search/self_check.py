@@ -5,6 +5,7 @@ import math
 from functools import cache
 
 from torchcky.backends.choice import HOST, Place, resolve
+from torchcky.backends.protocol import Resources
 from torchcky.errors import InputError
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.model import LatentGrammar
@@ -33,7 +34,11 @@ _ANSWERS = {
     ),
     "mice hunt owls": ("(S (NP (N mice)) (VP (V hunt) (NP (N owls))))", 0.3 * 0.5 * (0.9 * 0.5)),
 }
+_POSTERIORS = 1, 3 / 4, 1
+"""Of those trees. Max-rule counts one twice, for the two rules that its rival lacks, and takes the
+sum of all trees in place of the tree's own probability."""
 _TOLERANCE = 1e-4
+_WRONG = "it gave a wrong answer in the self-check"
 
 _log = logging.getLogger("torchcky")
 
@@ -61,6 +66,22 @@ def cause_of(error: Exception) -> str:
     return lines[0][:200]
 
 
+def _prunes_rightly(place: Place) -> bool:
+    """An engine would hide a device that finds no trees, as the CPU takes over those sentences."""
+    from torchcky.search.coarse_to_fine.device.search import DeviceSearch
+    from torchcky.search.coarse_to_fine.search import CoarseToFine
+
+    resources = Resources(place.device)
+    search = CoarseToFine(_grammar(), Settings(decode="max-rule"), resources)
+    device = DeviceSearch(search, resources, place.backend)
+    trees = device.first_tries(requests_of(map(str.split, _ANSWERS)))
+    answers = enumerate(zip(_ANSWERS.values(), _POSTERIORS, strict=True))
+    return all(
+        row in trees and abs(trees[row].score - math.log(probability * posterior)) < _TOLERANCE
+        for row, ((_, probability), posterior) in answers
+    )
+
+
 @cache
 def fault_of(place: Place, search: str) -> str | None:
     """Why the search cannot be trusted there, or None if it can."""
@@ -70,7 +91,9 @@ def fault_of(place: Place, search: str) -> str | None:
         for parse, (tree, probability) in zip(parses, _ANSWERS.values(), strict=True):
             close = abs(parse.logprob - math.log(probability)) < _TOLERANCE
             if parse.brackets != tree or not close or parse.warnings:
-                return "it gave a wrong answer in the self-check"
+                return _WRONG
+        if search == "coarse-to-fine" and place != HOST and not _prunes_rightly(place):
+            return _WRONG
     except Exception as error:  # Drivers and compilers raise every kind.
         return cause_of(error)
     return None

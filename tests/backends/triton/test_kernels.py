@@ -13,6 +13,7 @@ import torch
 from tests.backends.device.support import assert_close, dense_grammar, plain
 from tests.backends.suite import make_batch
 from tests.support.grammars import random_grammar
+from tests.support.triton import EMULATED, INTERPRETED, KERNELS
 from torchcky.backends.device.inputs import ChartInputs
 from torchcky.backends.device.spans import Spans
 from torchcky.backends.device.tables import build_tables
@@ -28,7 +29,6 @@ from torchcky.backends.triton.backend import TritonBackend
 from torchcky.backends.triton.steps import Tiles, TritonSteps
 
 ROOT = Path(__file__).resolve().parents[3]
-KERNELS = {"join_pairs", "multiply", "prune", "count_edges", "trace", "spread", "count_uses"}
 
 
 def both(grammar, device):
@@ -65,7 +65,9 @@ def test_rules_and_splits_beyond_one_tile_of_the_trace(triton_device, monkeypatc
 
 @pytest.mark.parametrize("name", ["R0", "R2"])
 def test_treebank_grammars_give_the_same_trees(data, triton_device, monkeypatch, name):
-    if triton_device == "cpu":
+    if EMULATED and name == "R2":
+        pytest.skip("too large for the emulator")
+    if INTERPRETED:
         tiles = Tiles(8, rows=4096, sparse_rows=256, entries=64, traced_entries=1024)
         monkeypatch.setattr(TritonSteps, "tiles", tiles)
     grammar = load_model(data / "bubs" / f"eng.{name}.gr.gz")
@@ -118,13 +120,8 @@ def test_every_kernel_compiles_once_and_none_spills():
     environment = {**os.environ, "TRITON_INTERPRET": "0", "PYTHONPATH": str(ROOT)}
     records = json.loads(subprocess.check_output(script, env=environment))
     for target in ("sm_80", "sm_90", "gfx942"):
-        for dtype, kernels in (("float32", KERNELS), ("float64", KERNELS)):
-            names = [
-                record["kernel"]
-                for record in records
-                if (record["target"], record["type"]) == (target, dtype)
-            ]
-            assert len(names) == len(set(names))
-            assert {name.partition(",")[0] for name in names} == kernels
+        compiled = [record for record in records if record["target"] == target]
+        assert len({(record["kernel"], record["type"]) for record in compiled}) == len(compiled)
+        assert {record["source"] for record in compiled} == KERNELS
     assert [record for record in records if record["spills"]] == []
     assert not any("i32" in record["signature"] for record in records)

@@ -35,8 +35,11 @@ class Placement:
         return self.upload(array, torch.int64)
 
     def together(self, arrays: Sequence[Integers]) -> tuple[Tensor, ...]:
-        """Some vectors of indices, in one copy."""
-        return self.indices(np.concatenate(arrays)).split([len(array) for array in arrays])
+        """Some vectors of indices, in one copy. They travel in 32 bits, if they fit."""
+        joined = np.concatenate(arrays)
+        narrow = joined.max(initial=0) <= np.iinfo(np.int32).max
+        uploaded = self.upload(joined, torch.int32 if narrow else torch.int64)
+        return uploaded.long().split([len(array) for array in arrays])
 
     def full(self, shape: Sequence[int], value: float) -> Tensor:
         return torch.full(tuple(shape), value, dtype=self.dtype, device=self.device)

@@ -29,6 +29,11 @@ def add_at(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:
     return totals.index_add_(0, places, values)
 
 
+def take(values: Tensor, places: Tensor) -> Tensor:
+    """`torch.take`, which mps lacks. On a CPU this is also several times as fast as indexing."""
+    return values.view(-1).index_select(0, places.flatten()).view(places.shape)
+
+
 def finite(scores: Tensor) -> Tensor:
     """Scores with 0 for -inf, which can be subtracted from others without making a NaN."""
     return torch.nan_to_num(scores, nan=math.nan, posinf=math.inf, neginf=0.0)

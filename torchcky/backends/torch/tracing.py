@@ -9,6 +9,7 @@ from torchcky.backends.device.spans import Spans
 from torchcky.backends.device.tables import Tables
 from torchcky.backends.device.transfer import Placement
 from torchcky.backends.device.trees import NO_LINK
+from torchcky.backends.torch.semirings import take
 
 
 class _Choices:
@@ -90,23 +91,18 @@ class Tracer:
 
         def join(entries: Tensor, left_cells: Tensor, right_cells: Tensor) -> Tensor:
             left_rows, right_rows = (
-                _take(side, entries) * chart.shape[1] for side in self._children
+                take(side, entries) * chart.shape[1] for side in self._children
             )
-            return _take(chart, left_rows + left_cells).add_(_take(chart, right_rows + right_cells))
+            return take(chart, left_rows + left_cells).add_(take(chart, right_rows + right_cells))
 
         # Scores are added in the order of the fill, so that they round the same way.
         entries = self._rules.entries(row)
-        early = _take(self._rules.columns, entries) < self._tables.pair_groups[0].stop
+        early = take(self._rules.columns, entries) < self._tables.pair_groups[0].stop
         only_cells = (torch.where(early, cells[:, :1], cells[:, -1:]) for cells in (lefts, rights))
         joined = join(entries, *only_cells)
-        slots = _take(self._wide_rules.columns, self._wide_rules.entries(row))
+        slots = take(self._wide_rules.columns, self._wide_rules.entries(row))
         terms = join(entries.gather(1, slots)[..., None], lefts[:, None], rights[:, None])
         joined.scatter_(1, slots, terms.amax(2))
-        joined += _take(self._rules.weights, entries)
+        joined += take(self._rules.weights, entries)
         best = entries.gather(1, joined.argmax(1, keepdim=True))
         return self._children[:, best[:, 0]].T, join(best, lefts, rights).argmax(1) + 1
-
-
-def _take(values: Tensor, places: Tensor) -> Tensor:
-    """`torch.take`, which mps lacks."""
-    return values.view(-1).index_select(0, places.flatten()).view(places.shape)

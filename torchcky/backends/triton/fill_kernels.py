@@ -2,8 +2,8 @@
 
 A program owns a tile of rows by spans, and alone writes it. Spans are innermost, so a warp loads
 consecutive scores. Rows are the grid's first axis, so programs that run together share their spans
-in the cache. Indices past the end are clamped for loads and masked for stores.
-Every offset is computed in 64 bits.
+in the cache. Rows past the end are clamped for loads. Spans are masked instead: were they clamped,
+Triton 3.5 and 3.6 would transpose the tile. Every offset is computed in 64 bits.
 """
 
 import triton.language as tl
@@ -23,10 +23,10 @@ def join_pairs(
 ) -> None:  # fmt: skip
     """Sets `pairs` [pair, span] to the sum over splits of the left child times the right."""
     pair, span = block(0, tile_rows), block(1, tile_spans)
-    present = (pair < pair_count)[:, None] & (span < span_count)[None, :]
+    spanned, token = span < span_count, first_token + span
+    present = (pair < pair_count)[:, None] & spanned[None, :]
     pair = tl.minimum(pair, pair_count - 1)
-    token = first_token + tl.minimum(span, span_count - 1)
-    sentence, reach = tl.load(sentences + token), tl.load(reaches + token)
+    sentence, reach = tl.load(sentences + token, spanned), tl.load(reaches + token, spanned, width)
     lefts = chart + tl.load(children + 2 * pair)[:, None, None] * cell_count
     rights = chart + tl.load(children + 2 * pair + 1)[:, None, None] * cell_count
 
@@ -39,8 +39,8 @@ def join_pairs(
     for split in range(first_split, last_split + 1):
         left_cell = tl.load(bases + split) + token
         right_cell = tl.load(bases + width - split) + tl.load(starts + reach - split) + sentence
-        terms = tl.load(lefts + left_cell[None, None, :])
-        terms += tl.load(rights + right_cell[None, None, :])
+        terms = tl.load(lefts + left_cell[None, None, :], spanned[None, None, :], ABSENT)
+        terms += tl.load(rights + right_cell[None, None, :], spanned[None, None, :], ABSENT)
         peak, total = absorb(peak, total, terms, summing)
     places = pairs + pair[:, None] * span_count + span[None, :]
     tl.store(places, settle(peak, total, summing), present)
@@ -63,14 +63,13 @@ def multiply(
     rank, span = block(0, tile_rows), block(1, tile_spans)
     present = (rank < row_count)[:, None] & (span < span_count)[None, :]
     row = tl.load(order + tl.minimum(rank, row_count - 1))
-    span = tl.minimum(span, span_count - 1)
     first, end = tl.load(offsets + row), tl.load(offsets + row + 1)
     places = target + row[:, None] * target_stride + span[None, :]
 
     added = tl.zeros((tile_rows, tile_spans), target.dtype.element_ty)
     if scored != 0:
         label = tl.load(row_labels + row)
-        added = tl.load(span_scores + label[:, None] * label_stride + span[None, :])
+        added = tl.load(span_scores + label[:, None] * label_stride + span[None, :], present, 0.0)
     peak = tl.full((tile_rows, tile_spans), ABSENT, target.dtype.element_ty)
     if accumulate != 0:
         peak = tl.load(places, present, ABSENT)
@@ -80,7 +79,8 @@ def multiply(
         inside = entry < end[:, None]
         column, weight = tl.load(columns + entry, inside, 0), tl.load(weights + entry, inside, 0.0)
         values = source + column[:, :, None] * source_stride + span[None, None, :]
-        terms = tl.load(values, inside[:, :, None], ABSENT) + weight[:, :, None]
+        terms = tl.load(values, inside[:, :, None] & present[:, None, :], ABSENT)
+        terms += weight[:, :, None]
         peak, total = absorb(peak, total, terms, summing)
     tl.store(places, settle(peak, total, summing) + added, present)
 
@@ -98,14 +98,15 @@ def prune(
     symbol, span = block(0, tile_rows), block(1, tile_spans)
     present = (symbol < symbol_count)[:, None] & (span < span_count)[None, :]
     symbol = tl.minimum(symbol, symbol_count - 1)[:, None]
-    span = tl.minimum(span, span_count - 1)[None, :]
-    token = first_token + span
-    sentence, words_after = tl.load(sentences + token), tl.load(reaches + token) - width
+    span = span[None, :]
+    spanned, token = span < span_count, first_token + span
+    sentence = tl.load(sentences + token, spanned, 0)
+    words_after = tl.load(reaches + token, spanned, width) - width
     last_token = tl.load(starts + words_after + 1) + sentence
-    bound = tl.load(before + symbol * token_count + token)
+    bound = tl.load(before + symbol * token_count + token, present, 0.0)
     bound += tl.load(after + symbol * token_count + last_token)
     if context_size > 0:
-        row = symbol * context_size + tl.load(positions + token)
+        row = symbol * context_size + tl.load(positions + token, spanned, 0)
         bound += tl.load(context + row * context_size + words_after)
     places = scores + tl.load(symbol_rows + symbol) * cell_count + span
     dropped = tl.load(places, present, 0.0) + bound < tl.load(floors + sentence)

@@ -27,12 +27,10 @@ def spread(
     size = tl.load(sizes + case * child_count + child, child < child_count, 0)
     longest = tl.max(size, 0)
     if longest > 0:
-        present = (size > 0)[:, None] & (span < span_count)[None, :]
-        child, span = tl.minimum(child, child_count - 1), tl.minimum(span, span_count - 1)
-        token = first_token + span
-        right_token = tl.load(starts + tl.load(reaches + token) - split) + tl.load(
-            sentences + token
-        )
+        spanned, token = span < span_count, first_token + span
+        present, child = (size > 0)[:, None] & spanned[None, :], tl.minimum(child, child_count - 1)
+        reach = tl.load(reaches + token, spanned, width)
+        right_token = tl.load(starts + reach - split) + tl.load(sentences + token, spanned, 0)
         left_cell = tl.load(bases + split) + token
         right_cell = tl.load(bases + width - split) + right_token
         own_cell = tl.where(to_right != 0, right_cell, left_cell)
@@ -49,8 +47,8 @@ def spread(
             sibling = tl.load(entry_siblings + entry, inside, 0)[:, :, None]
             above = pairs + pair * span_count + span[None, None, :]
             beside = chart + sibling * cell_count + sibling_cell[None, None, :]
-            terms = tl.load(above, inside[:, :, None], ABSENT)
-            terms += tl.load(beside, inside[:, :, None], ABSENT)
+            wanted = inside[:, :, None] & spanned[None, None, :]
+            terms = tl.load(above, wanted, ABSENT) + tl.load(beside, wanted, ABSENT)
             peak, total = absorb(peak, total, terms, True)
         tl.store(places, settle(peak, total, True), present)
 
@@ -65,11 +63,9 @@ def count_uses(
     """Adds each rule's expected count over each span to `counts` [use, span]."""
     use, span = block(0, tile_rows), block(1, tile_spans)
     present = (use < use_count)[:, None] & (span < span_count)[None, :]
-    use = tl.minimum(use, use_count - 1)[:, None]
-    span = tl.minimum(span, span_count - 1)[None, :]
-    score = tl.load(inside + tl.load(children + use) * inside_stride + span) + tl.load(
-        weights + use
-    )
-    score += tl.load(outside + tl.load(parents + use) * outside_stride + span)
+    use, span = tl.minimum(use, use_count - 1)[:, None], span[None, :]
+    score = tl.load(inside + tl.load(children + use) * inside_stride + span, present, ABSENT)
+    score += tl.load(weights + use)
+    score += tl.load(outside + tl.load(parents + use) * outside_stride + span, present, ABSENT)
     places = counts + use * count_stride + span
     tl.store(places, tl.load(places, present, 0.0) + tl.exp(score), present)

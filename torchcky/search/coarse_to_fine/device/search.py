@@ -25,7 +25,8 @@ from torchcky.backends.protocol import Derivation, Resources, as_derivations
 from torchcky.backends.torch.recurrences import fill
 from torchcky.grammar.arrays import Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
-from torchcky.grammar.lexicon import BACKOFF, NO_ENTRY, OWN
+from torchcky.grammar.lexicon import BACKOFF, OWN
+from torchcky.grammar.look_up import NO_ENTRY
 from torchcky.search.coarse_to_fine.derivations import NodeTable
 from torchcky.search.coarse_to_fine.device import tables
 from torchcky.search.coarse_to_fine.device.protocol import RULES_PER_WORD, Forests, Room, Unsplit
@@ -155,13 +156,13 @@ class DeviceSearch:
     def _score_tags(self, spans: Spans) -> tuple[list[Words], Tensor]:
         """The tokens as each level sees them, and their unsplit scores [tag, token]."""
         own, given = self._tables, spans.entries[:, -1]
-        entries = spans.entries[:, :-1].unflatten(1, (-1, 2)).permute(1, 2, 0)
-        places = ((entries - NO_ENTRY) * own.unsplit.symbol_count).contiguous()
-        unweighted = torch.zeros_like(given)
-        words = [
-            Words(places[vocabulary, OWN], places[vocabulary, BACKOFF], unweighted)
-            for vocabulary in self._search.scorer.vocabulary_numbers
+        entries = spans.entries[:, :-1].unflatten(1, (-1, 2)) - NO_ENTRY
+        count, unweighted = own.unsplit.symbol_count, torch.zeros_like(given)
+        vocabularies = [
+            Words(pairs[:, OWN] * count, pairs[:, BACKOFF] * count, unweighted)
+            for pairs in entries.unbind(1)
         ]
+        words = [vocabularies[number] for number in self._search.scorer.vocabulary_numbers]
         tokens, tags = self._placement.arange(0, len(given)), own.steps.tag_rows[:, None]
         scores = tables.word_scores(own.levels[0].lexicon, words[0], tokens, tags, 0)
         # As `TagSet.impose`: a given tag shuts out the others, and holds even against the lexicon.

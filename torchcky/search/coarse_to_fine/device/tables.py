@@ -20,7 +20,8 @@ from torchcky.grammar.grammar import LEFT, PARENT, RIGHT, Grammar
 from torchcky.grammar.latent.blocks import state_offsets, state_symbols
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.latent.projection import Level
-from torchcky.grammar.lexicon import NO_ENTRY, Lexicon
+from torchcky.grammar.lexicon import Lexicon
+from torchcky.grammar.look_up import NO_ENTRY
 
 NO_CHILD = -1
 FACINGS = (PARENT, LEFT, RIGHT), (LEFT, PARENT, RIGHT), (RIGHT, PARENT, LEFT)
@@ -80,9 +81,7 @@ class Expansions(NamedTuple):
     """
 
     offsets: Tensor
-    """[group + 1]"""
-    fixed_counts: Tensor
-    """[group]: how many of its rules, the first ones, have no choice of splits."""
+    """[2 * group + 1]: a group's rules with one split, and then those with a choice of them."""
     rules: Tensor
     """[expansion]"""
     lefts: Tensor
@@ -203,7 +202,8 @@ def upload_expansions(hierarchy: Hierarchy, placement: Placement) -> Expansions:
     symbols, (parents, lefts, rights) = np.arange(count), hierarchy.rules.T
     groups = np.concatenate([count + symbols, parents + count * ~binary, 2 * count + symbols])
     splittable = np.pad(binary & phrasal[lefts] & phrasal[rights], count)
-    order, integers = np.lexsort((splittable, groups)), partial(placement.upload, dtype=torch.int32)
+    order, offsets = group_by(2 * groups + splittable, 6 * count)
+    integers = partial(placement.upload, dtype=torch.int32)
 
     def column(for_no_unary: Integers | int, for_rules: Array, for_words: Integers | int) -> Tensor:
         parts = np.full(count, for_no_unary), for_rules, np.full(count, for_words)
@@ -211,8 +211,7 @@ def upload_expansions(hierarchy: Hierarchy, placement: Placement) -> Expansions:
 
     weights = np.pad(_log(hierarchy.levels[0].rule_totals(len(binary))), count)
     return Expansions(
-        offsets=integers(offsets_of(np.bincount(groups))),
-        fixed_counts=integers(np.bincount(groups[~splittable])),
+        offsets=integers(offsets),
         rules=column(same_rule(hierarchy), count + np.arange(len(binary)), symbols),
         lefts=column(symbols, lefts + count * binary, NO_CHILD),
         rights=column(NO_CHILD, np.where(binary, count + rights, NO_CHILD), NO_CHILD),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcky.backends.device.spans import Spans
-from torchcky.backends.torch.semirings import add_at, finite
+from torchcky.backends.torch.semirings import add_at, finite, take
 from torchcky.backends.torch.steps import Steps
 from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import PARENT
@@ -36,22 +36,28 @@ class _Terms:
         self.places = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
         """[item + 1]: its first slot. `NO_CHILD` indexes the one that holds 1."""
 
+        # [row]: each edge has a row of its block for each substate of its parent.
         edge, substate = expand_runs(torch.zeros_like(edges.rules), sizes[edges.parents])
         rows, parents = blocks.first_rows[edges.rules[edge], PARENT] + substate, edges.parents[edge]
-        row, entry = expand_runs(
-            blocks.offsets[rows], blocks.offsets[rows + 1] - blocks.offsets[rows]
-        )
-        self.edges, self.parents = edge[row], (self.places[parents] + substate)[row]
-        self.lefts = self.places[edges.lefts][self.edges] + blocks.ones[entry]
-        self.rights = self.places[edges.rights][self.edges] + blocks.others[entry]
         over_words, lexical = edges.lefts[edge] == NO_CHILD, blocks.weights.new_zeros(len(edge))
         tokens, tags = items.tokens[parents[over_words]], items.symbols[parents[over_words]]
         lexical[over_words] = word_scores(level.lexicon, words, tokens, tags, substate[over_words])
-        self.weights = blocks.weights[entry] + lexical[row]
+
+        row, entry = expand_runs(
+            blocks.offsets[rows], blocks.offsets[rows + 1] - blocks.offsets[rows]
+        )
+        self.edges, self.parents = take(edge, row), take(self.places[parents] + substate, row)
+        self.lefts = take(self.places[edges.lefts].int(), self.edges).add_(take(blocks.ones, entry))
+        self.rights = take(self.places[edges.rights].int(), self.edges).add_(
+            take(blocks.others, entry)
+        )
+        self.weights = take(blocks.weights, entry).add_(take(lexical, row))
 
         _, counts = items.stages.unique_consecutive(return_counts=True)
         first_items = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
-        first_terms = torch.searchsorted(self.edges, torch.searchsorted(edges.parents, first_items))
+        first_terms = torch.searchsorted(
+            self.edges, torch.searchsorted(edges.parents, first_items, out_int32=True)
+        )
         bounds = pairwise(self.places[first_items].tolist()), pairwise(first_terms.tolist())
         self.stages = [(slice(*slots), slice(*terms)) for slots, terms in zip(*bounds, strict=True)]
         """Runs of slots and of terms, from the top down."""
@@ -62,11 +68,14 @@ class _Terms:
         scores[-1], products = 0, self.weights.clone()
         for slots, terms in reversed(self.stages):
             parents = self.parents[terms]
-            products[terms] += scores[self.lefts[terms]] + scores[self.rights[terms]]
+            products[terms].add_(take(scores, self.lefts[terms])).add_(
+                take(scores, self.rights[terms])
+            )
             scores.scatter_reduce_(0, parents, products[terms], "amax")
             if semiring == "inside":
-                shares = (products[terms] - finite(scores[parents])).exp()
-                totals = add_at(torch.zeros_like(scores[slots]), parents - slots.start, shares)
+                own = parents - slots.start
+                shares = (products[terms] - take(finite(scores[slots]), own)).exp_()
+                totals = add_at(torch.zeros_like(scores[slots]), own, shares)
                 scores[slots] += totals.log()
         return scores, products
 
@@ -94,13 +103,13 @@ class TorchForests:
         terms = _Terms(self._items, self._edges, level, words)
         scores, products = terms.inside("inside")
         partitions, _, roots = self._parsed(terms, scores)
-        fractions = (products - finite(scores)[terms.parents]).exp()
+        fractions = products.sub_(take(finite(scores), terms.parents)).exp_()
         masses, of_edges = torch.zeros_like(scores), torch.zeros_like(self._votes)
         masses[roots], of_items = 1, scores.new_zeros(len(self._items.tokens))
         for slots, part in terms.stages:
             add_at(of_items, terms.items[slots], masses[slots])
             masses[slots] *= of_items[terms.items[slots]] > threshold
-            shares = masses[terms.parents[part]] * fractions[part]
+            shares = take(masses, terms.parents[part]).mul_(fractions[part])
             add_at(masses, terms.lefts[part], shares)
             add_at(masses, terms.rights[part], shares)
             add_at(of_edges, terms.edges[part], shares)
@@ -112,9 +121,9 @@ class TorchForests:
 
     def decode(self, level: DeviceLevel, words: Words) -> tuple[Tensor, Tensor]:
         terms, lengths = _Terms(self._items, self._edges, level, words), self._spans.lengths
-        terms.weights += self._votes[terms.edges]
+        terms.weights += take(self._votes, terms.edges)
         scores, products = terms.inside("viterbi")
-        (best,) = (products == scores[terms.parents]).nonzero().unbind(1)
+        (best,) = (products == take(scores, terms.parents)).nonzero().unbind(1)
         choices = best.new_full(scores.shape, len(products), dtype=torch.int32)
         choices.scatter_reduce_(0, terms.parents[best], best.int(), "amin")
         totals, sentences, slots = self._parsed(terms, scores)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcky.backends.device.spans import Spans
-from torchcky.backends.torch.semirings import add_at
+from torchcky.backends.device.spans import Spans, Window
+from torchcky.backends.torch.semirings import add_at, take
 from torchcky.search.coarse_to_fine.device.protocol import Unsplit
-from torchcky.search.coarse_to_fine.device.tables import NO_CHILD, Expansions
+from torchcky.search.coarse_to_fine.device.tables import NO_CHILD
 from torchcky.search.coarse_to_fine.forest import LOWER, UPPER
 
 
@@ -34,9 +34,9 @@ class Edges(NamedTuple):
 
 def expand_runs(firsts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """As `arrays.expand_runs`: for each place in some runs, its run and the place."""
-    runs = torch.repeat_interleave(sizes.long())
-    shifts = firsts + sizes - sizes.cumsum(0)
-    return runs, torch.arange(len(runs), device=runs.device) + shifts[runs]
+    runs = torch.repeat_interleave(sizes.int())
+    shifts = (firsts + sizes - sizes.cumsum(0)).int()
+    return runs, torch.arange(len(runs), dtype=runs.dtype, device=runs.device) + take(shifts, runs)
 
 
 def renumbered(edges: Edges, places: Tensor, count: int) -> Edges:
@@ -46,56 +46,80 @@ def renumbered(edges: Edges, places: Tensor, count: int) -> Edges:
     return Edges(numbers[edges.parents], edges.rules, numbers[edges.lefts], numbers[edges.rights])
 
 
-def _candidates(table: Expansions, groups: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Every way [candidate] to build some items: its item, expansion and left child's width."""
-    firsts, ends = table.offsets[groups], table.offsets[groups + 1]
-    items, expansions = expand_runs(firsts, ends - firsts)
-    fixed = expansions < (firsts + table.fixed_counts[groups])[items]
-    first_splits = torch.where(fixed & (table.left_words[expansions] == 0), width - 1, 1)
-    first_splits.masked_fill_(table.rights[expansions] == NO_CHILD, width)
-    owners, splits = expand_runs(first_splits, torch.where(fixed, 1, width - 1))
-    return items[owners], expansions[owners], splits
+class _Descent:
+    """Until the end, an item goes by its place in the flattened chart [cell, row]."""
+
+    def __init__(self, unsplit: Unsplit, chart: Tensor, spans: Spans, threshold: float) -> None:
+        self._table, self._symbol_count = unsplit.expansions, unsplit.symbol_count
+        self._chart, self._spans, self._threshold = chart, spans, threshold
+        self._masses = torch.zeros_like(chart)
+        parsed = chart[spans.roots, unsplit.start_row] > -math.inf
+        self._masses[spans.roots, unsplit.start_row] = parsed.to(chart.dtype)
+        self.items: list[Items] = []
+        self.places: list[Tensor] = []
+        self.edges: list[Edges] = []
+
+    def expand(self, window: Window, layer: int) -> None:
+        """Lists the items of a stage that have any mass, and hands that on."""
+        width, count, row_count = window.width, self._symbol_count, self._chart.shape[1]
+        masses = self._masses[window.cells, layer * count : (layer + 1) * count]
+        span, symbols = masses.nonzero().unbind(1)
+        rows, firsts = layer * count + symbols, (window.cells.start + span) * row_count
+        stages = torch.full_like(span, 2 * width + layer)
+        self.items.append(Items(window.tokens.start + span, stages, symbols))
+        self.places.append(firsts + rows)
+        if layer == UPPER:
+            self._try_rules(2 * rows, firsts[:, None], None)
+        elif width == 1:
+            self._try_rules(2 * (row_count + symbols), None, None)
+        else:
+            children = self._spans.children(window, range(1, width))
+            lefts, rights = ((cells.T[span] * row_count).int() for cells in children)
+            self._try_rules(2 * rows, lefts, rights, one_split=True)
+            self._try_rules(2 * rows + 1, lefts, rights)
+
+    def _try_rules(
+        self, runs: Tensor, lefts: Tensor | None, rights: Tensor | None, one_split: bool = False
+    ) -> None:
+        """Tries a run of `Expansions` for each of the latest items.
+
+        `lefts` and `rights` [item, split] are the places where their children's cells begin.
+        """
+        table, parents, chart = self._table, self.places[-1], self._chart
+        firsts = table.offsets[runs]
+        item, expansion = expand_runs(firsts, table.offsets[runs + 1] - firsts)
+        # [candidate, split], as logs. A word takes all the mass of its tag.
+        ratios = take(self._masses, parents).log() - (0 if lefts is None else take(chart, parents))
+        shares = (take(ratios, item) + take(table.weights, expansion))[:, None]
+        children = []
+        for cells, rows in ((lefts, table.lefts), (rights, table.rights)):
+            if cells is None:
+                continue
+            if one_split:
+                split = (take(table.left_words, expansion) == 0) * (cells.shape[1] - 1)
+                cells = take(cells, item * cells.shape[1] + split)[:, None]
+            else:
+                cells = cells.index_select(0, item)
+            children.append(cells.add_(take(rows, expansion)[:, None]))
+            shares = take(chart, cells).add_(shares)
+        joining = (shares > math.log(self._threshold)).nonzero(as_tuple=True)
+        (candidate, _), found = joining, [child[joining].long() for child in children]
+        for child in found:
+            add_at(self._masses.view(-1), child, shares[joining].exp())
+        found += [torch.full_like(candidate, NO_CHILD)] * (2 - len(found))
+        self.edges.append(
+            Edges(parents[item[candidate]], table.rules[expansion[candidate]], *found)
+        )
 
 
 def seed(unsplit: Unsplit, chart: Tensor, spans: Spans, threshold: float) -> tuple[Items, Edges]:
-    """Until the end, an item goes by its place in the flattened `chart` [cell, row]."""
-    table, symbol_count, row_count = unsplit.expansions, unsplit.symbol_count, chart.shape[1]
-    masses, inside = torch.zeros_like(chart), chart.view(-1)
-    roots = spans.roots * row_count + unsplit.start_row
-    masses.view(-1)[roots] = (inside[roots] > -math.inf).to(chart.dtype)
-    items, item_places, edges = [], [], []
+    descent = _Descent(unsplit, chart, spans, threshold)
     for width in range(spans.longest, 0, -1):
         (window,) = spans.windows(width, spans.token_count)
-        for layer in (UPPER, LOWER):
-            first_row = layer * symbol_count
-            layer_masses = masses[window.cells, first_row : first_row + symbol_count]
-            span, symbols = layer_masses.nonzero().unbind(1)
-            tokens = window.tokens.start + span
-            places = (window.cells.start + span) * row_count + first_row + symbols
-            items.append(Items(tokens, torch.full_like(tokens, 2 * width + layer), symbols))
-            item_places.append(places)
-
-            over_words = width == 1 and layer == LOWER
-            groups = symbols + (2 * symbol_count if over_words else first_row)
-            item, expansion, split = _candidates(table, groups, width)
-            sentence, reach = spans.sentences[tokens][item], spans.reaches[tokens][item]
-            shares = masses.view(-1)[places][item]
-            lefts = rights = torch.full_like(item, NO_CHILD)
-            if not over_words:
-                lefts = spans.cell(sentence, reach, split) * row_count + table.lefts[expansion]
-                below = table.weights[expansion] + inside[lefts]
-                if layer == LOWER:
-                    cells = spans.cell(sentence, reach - split, width - split)
-                    rights = cells * row_count + table.rights[expansion]
-                    below += inside[rights]
-                shares *= (below - inside[places][item]).exp()
-
-            (joining,) = (shares > threshold).nonzero().unbind(1)
-            lefts, rights, shares = lefts[joining], rights[joining], shares[joining]
-            rules = table.rules[expansion[joining]].long()
-            edges.append(Edges(places[item[joining]], rules, lefts, rights))
-            for children in (lefts, rights):
-                add_at(masses.view(-1), children.clamp(min=0), shares * (children != NO_CHILD))
-    all_edges = Edges(*map(torch.cat, zip(*edges, strict=True)))
-    all_items = Items(*map(torch.cat, zip(*items, strict=True)))
-    return all_items, renumbered(all_edges, torch.cat(item_places), len(inside))
+        descent.expand(window, UPPER)
+        descent.expand(window, LOWER)
+    items = Items(*map(torch.cat, zip(*descent.items, strict=True)))
+    edges = Edges(*map(torch.cat, zip(*descent.edges, strict=True)))
+    edges = renumbered(edges, torch.cat(descent.places), chart.numel())
+    order = edges.parents.argsort(stable=True)
+    return items, Edges(*(field[order] for field in edges))

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import filterfalse
 from typing import NamedTuple
 
 from torchcky.errors import InputError
@@ -102,31 +103,42 @@ def _wrapping(parents: set[str]) -> str:
     return pairs.pop() if pairs in ({"<>"}, {"[]"}) else ""
 
 
+def _outside_quotes(text: str, comment: re.Pattern[str]) -> tuple[int, list[str]]:
+    """Up to any comment: how many quoted words some text has, and its other names."""
+    names: list[str] = []
+    pieces = _QUOTED.split(text)
+    for words, piece in enumerate(pieces):
+        for name in piece.replace("|", " ").split():
+            if comment.match(name):
+                return words, names
+            names.append(name)
+    return len(pieces) - 1, names
+
+
 def _is_quoted(rules: list[RuleLine], symbols: set[str], comment: str) -> bool:
     """Bare words have quotes too, as `'s` and `'n'` do, but then few of those pair up."""
-    words = strays = bare = 0
-    opens_comment = re.compile(comment).match
-    for rule in rules:
-        leaves = " ".join([name for name in rule.rest.split() if name not in symbols])
-        pieces = _QUOTED.split(leaves)
-        for place, piece in enumerate(pieces):
-            names = piece.split()
-            ends = [at for at, name in enumerate(names) if opens_comment(name)]
-            for name in names[: ends[0]] if ends else names:
-                strays += name not in ("''", '""') and ("'" in name or '"' in name)
-                bare += name.isalpha() and not name.isupper()
-            if ends:
-                break
-            words += place + 1 < len(pieces)
-    return words > 0 and (not strays or words >= strays + bare)
+    opener = re.compile(comment)
+
+    def tally(sides: Iterable[str]) -> tuple[int, list[str]]:
+        leaves = (" ".join(filterfalse(symbols.__contains__, side.split())) for side in sides)
+        found = [_outside_quotes(text, opener) for text in leaves]
+        return sum(words for words, _ in found), [name for _, names in found for name in names]
+
+    words, names = tally(rule.rest for rule in rules if "'" in rule.rest or '"' in rule.rest)
+    strays = sum(name not in ("''", '""') and ("'" in name or '"' in name) for name in names)
+    if not (words and strays):
+        return words > 0
+    _, names = tally(rule.rest for rule in rules)
+    return words >= strays + sum(name.isalpha() and not name.isupper() for name in names)
 
 
 def _first_numbers(rules: list[RuleLine], symbols: set[str], layout: Layout) -> list[_Number]:
     """Of each line, the first that stands in square brackets or ends an alternative."""
     pattern = re.compile(
-        rf"\[\s*+(?:{WEIGHT_NAME})?(?P<bracketed>{NUMBER})\s*+\]"
+        rf"(?=[^\w\s]|(?<!\w)[\dpPwWlL])"  # Only to skip the letters of names quickly.
+        rf"(?:\[\s*+(?:{WEIGHT_NAME})?(?P<bracketed>{NUMBER})\s*+\]"
         rf"|(?:(?P<mark>{_MARK})\s*+|(?<!\S))(?P<number>{NUMBER})\s*+[)}}>]?{layout.end}"
-        rf"|(?<!\S)(?P<comment>{layout.comment})"
+        rf"|(?<!\S)(?P<comment>{layout.comment}))"
     )
     found = []
     for rule in rules:

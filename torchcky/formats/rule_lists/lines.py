@@ -20,6 +20,8 @@ _RULE_FOR_MARK = re.compile(
 )
 """The Penn Treebank has a tag `#`, so a line such as `# -> '#' [1.0]` is no comment."""
 _START = re.compile(r"%\s*start\s++(\S+)|Grammar with \d+ productions \(start state = (\S+)\)")
+_SPECIAL_OPENINGS = "#%/(G"
+"""The first characters of comments and starts."""
 _DIRECTIVE = re.compile(r"%[a-z]+ \S+")
 
 
@@ -46,9 +48,11 @@ class Text:
 
     @property
     def comment(self) -> str:
-        """A pattern for what opens one after a rule. `%` and `//` do if they also open a line."""
-        marks = {mark[0] for line in self.comments if (mark := _COMMENT.match(line.text))}
-        return "|".join(["#", r"/\*(?=.*\*/$)", r"\(\*(?=.*\*\)$)", *sorted(marks & {"%", "//"})])
+        """A pattern for what opens one after a rule: `#`, and other marks if the file uses them."""
+        marks = {"#"} | {mark[0] for line in self.comments if (mark := _COMMENT.match(line.text))}
+        endings = {line.text[-2:] for line in self.statements}
+        marks |= {opener for opener, closer in (("/*", "*/"), ("(*", "*)")) if closer in endings}
+        return "|".join(map(re.escape, sorted(marks)))
 
 
 def not_a_rule(line: Line) -> InputError:
@@ -62,7 +66,9 @@ def sort_lines(lines: Iterable[str]) -> Text:
         if not (text := raw.strip()):
             continue
         line = Line(number, text, raw.index(text[0]))
-        if start := _START.fullmatch(text):
+        if text[0] not in _SPECIAL_OPENINGS:
+            found.statements.append(line)
+        elif start := _START.fullmatch(text):
             found.starts = [Start(number, start[1] or start[2])]
         elif not _COMMENT.match(text) or _RULE_FOR_MARK.fullmatch(text):
             found.statements.append(line)

@@ -39,10 +39,9 @@ def read_rules(text: Text, tags: set[str], choices: Choices) -> Listing:
     symbols = tags | {rule.parent for rule in outline.rules}
     if not outline.arrow:
         _read_columns(listing, text, symbols)
-    _read_nothing(listing, symbols, bool(outline.arrow))
-    if outline.arrow:
+    else:
         _read_separators(listing, symbols)
-        _read_nothing(listing, symbols, arrows=True)
+    _read_nothing(listing, symbols, bool(outline.arrow))
     if operator := names.operator_in(listing.productions, symbols):
         line, name = operator
         listing.doubts.append(f"{name} on line {line} is read as a name: EBNF is not supported")

@@ -5,14 +5,10 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from torchcky.formats.rule_lists.scanning import Child, Production
-from torchcky.formats.rule_lists.separators import leaves_of, rewritten
+from torchcky.formats.rule_lists.separators import NOTHING, leaves_of, rewritten
 from torchcky.formats.unknown_words import is_unknown_word
 from torchcky.grammar.rules import Word
 
-_NOTHING = re.compile(
-    r"""[εϵɛ𝜀λΛ]|''|""|\[\]|%empty|EMPTY|\\?(?:(?i:eps|epsilon)|lambda)"""
-    r"|<(?i:[εϵλ]|e|eps|epsilon|empty|null)>"
-)
 _MOST_WORDS_BESIDE_NOTHING = 50
 """A symbol with more is a tag from a treebank, where `epsilon` is a word like any other."""
 _WORD_MARKS = {
@@ -27,7 +23,7 @@ _MOST_CANDIDATES = 10
 def names_of_nothing(productions: list[Production], symbols: set[str], arrows: bool) -> set[str]:
     """The leaves that spell an empty right-hand side, as `ε` does unless it is used as a word."""
     leaves = leaves_of(productions, symbols)
-    if not (found := set(filter(_NOTHING.fullmatch, leaves))):
+    if not (found := set(filter(NOTHING.fullmatch, leaves))):
         return found
     if not arrows or "``" in leaves | symbols or any("''" in symbol for symbol in symbols):
         found.discard("''")  # It is a closing quote.

@@ -79,7 +79,7 @@ def _with_arrows(
     others = []
     for line, head, text in _joined(lines, heads):
         if head:
-            leading = _NUMBER.search(head["leading"])
+            leading = _NUMBER.search(head["leading"]) if head["leading"] else None
             rest = text[head.end() :].strip().removesuffix(" \\")
             rules.append(RuleLine(line.number, leading and leading[0], head["parent"], rest))
         elif rules and text.startswith("|"):

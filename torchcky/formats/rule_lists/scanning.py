@@ -13,6 +13,8 @@ from torchcky.formats.rule_lists.weights import NUMBER, is_number
 from torchcky.grammar.rules import Word
 
 Child = str | Word
+_Alternative = tuple[tuple[Child, ...], str | None]
+"""Its children and its weight."""
 
 _SECOND_ARROW = re.compile(rf"{ARROW}|{re.escape(FIELD_BARS)}")
 # NLTK prints escapes but reads none, so `'\'` is a backslash and `'o\'er'` has an apostrophe.
@@ -79,11 +81,15 @@ class Scanner:
         pieces += [f"(?P<name>{_name_pattern(layout, self._printed)})", r"(?P<unpaired>\S)"]
         # Where a run between spaces begins, `field` is all of it.
         self._piece = re.compile(rf"\s*+(?:(?<!\S)(?=(?P<field>\S++)))?+(?:{'|'.join(pieces)})")
+        plain = r"(?:[^\W\d][\w$^+&*/-]*+(?:\s++|$))++" + r"|'[\w.-]++'\s*+" * layout.quoted
+        self._plain_side = re.compile(rf"(?P<names>{plain})(?:{self._weight.pattern})?")
 
-    def productions(self, rule: RuleLine) -> Iterator[Production]:
+    def productions(self, rule: RuleLine) -> list[Production]:
         try:
-            for children, weight in self._alternatives(rule.rest):
-                yield Production(rule.number, rule.parent, children, self._one_weight(rule, weight))
+            return [
+                Production(rule.number, rule.parent, children, self._one_weight(rule, weight))
+                for children, weight in self._plain(rule.rest) or self._alternatives(rule.rest)
+            ]
         except InputError as error:
             raise InputError(error.cause, line=rule.number) from None
 
@@ -97,7 +103,16 @@ class Scanner:
             raise InputError(f"the rule's weight may be {readings}")
         return rule.leading
 
-    def _alternatives(self, text: str) -> Iterator[tuple[tuple[Child, ...], str | None]]:
+    def _plain(self, text: str) -> list[_Alternative]:
+        """What `_alternatives` gives for most lines of large files, but sooner; or else nothing."""
+        if not (side := self._plain_side.fullmatch(text)):
+            return []
+        names, weight = side["names"].split(), side["weight"]
+        is_word = names[0][0] == "'" and names[0] not in self._symbols
+        children = (Word(names[0][1:-1]),) if is_word else tuple(names)
+        return [(children, None if weight is None else _checked(weight))]
+
+    def _alternatives(self, text: str) -> Iterator[_Alternative]:
         children: list[Child] = []
         weight, position, comment_from = None, 0, None
         while piece := self._piece.match(text, position):
@@ -107,7 +122,7 @@ class Scanner:
             if kind == "weighed":
                 if weight is not None:
                     raise InputError("a second weight in one alternative: is a `|` missing?")
-                weight = _checked(piece["weight"].strip())
+                weight = _checked(piece["weight"])
                 continue
             opens_comment = kind == "name" and self._comment.match(text, start)
             if field in self._symbols and not (opens_comment and weight):
@@ -156,8 +171,8 @@ def _unescaped(escape: re.Match[str]) -> str:
 
 
 def _checked(weight: str) -> str:
+    if is_number(weight := weight.strip()):
+        return weight
     if "=" in weight:
         raise InputError(f"[{weight[:40]}] looks like a feature, and those are not supported")
-    if not is_number(weight):
-        raise InputError(f"the weight [{weight[:40]}] is not a number of 0 or more")
-    return weight
+    raise InputError(f"the weight [{weight[:40]}] is not a number of 0 or more")

@@ -2,16 +2,21 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from torchcky.formats.rule_lists.scanning import Child, Production
 
+NOTHING = re.compile(
+    r"""[εϵɛ𝜀λΛ]|''|""|\[\]|%empty|EMPTY|\\?(?:(?i:eps|epsilon)|lambda)"""
+    r"|<(?i:[εϵλ]|e|eps|epsilon|empty|null)>"
+)
+"""How files spell an empty right-hand side."""
 _LETTER_SYMBOL = re.compile(r"[A-Z]\d*'*")
 
 
 def leaves_of(productions: list[Production], symbols: set[str]) -> set[str]:
     """The bare names that have no rules."""
-    names = {child for rule in productions for child in rule.children} - symbols
+    names = set(chain.from_iterable([rule.children for rule in productions])) - symbols
     return {name for name in names if isinstance(name, str)}
 
 
@@ -73,7 +78,11 @@ def joined_names(
         return None
     # As in `S -> aSb`. A digit after a symbol belongs to it only if some symbol has one.
     digits = r"\d*" if any(symbol[1:2].isdigit() for symbol in symbols) else ""
-    parts = {leaf: re.findall(rf"[A-Z]{digits}'*|.", leaf) for leaf in leaves}
+    parts = {
+        leaf: re.findall(rf"[A-Z]{digits}'*|.", leaf)
+        for leaf in leaves
+        if not NOTHING.fullmatch(leaf)
+    }
     if any(not symbols.isdisjoint(names) for names in parts.values()):
         return "nothing", {**parts}
     return None

@@ -120,6 +120,11 @@ def test_sentences_and_trees_are_not_taken_for_rules(tmp_path, text):
     assert parsed(tmp_path, text, "a").is_refusal("g:1: expected a rule")
 
 
+def test_a_table_with_its_columns_the_wrong_way_round_is_refused(tmp_path):
+    table = "rhs,lhs,weight\n" + written("{1},{0},{2}")
+    assert parsed(tmp_path, table, "a").is_refusal("g:1: the parent's column must come before")
+
+
 def test_ebnf_draws_a_warning(tmp_path):
     assert "(B) on line 1 is read as a name" in parsed(tmp_path, "S -> a (B)\nB -> b", "a").errors
 

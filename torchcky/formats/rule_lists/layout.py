@@ -93,9 +93,12 @@ def layout_of(outline: Outline, symbols: set[str], comment: str, place: str | No
         return layout._replace(mark=mark if sure else None, leading=True)
     if sure:
         return layout._replace(mark=mark)
-    if _open_with_weights(outline):
+    if _open_with_weights(outline, symbols):
         return layout._replace(mark=OPENING)
-    return layout._replace(doubt=_doubt(own, mark, rules, layout))
+    doubt = _doubt(own, mark, rules)
+    if not doubt:
+        _refuse_stray_numbers(rules, symbols, comment)
+    return layout._replace(doubt=doubt)
 
 
 def _wrapping(parents: set[str]) -> str:
@@ -194,17 +197,17 @@ def _is_numbering(numbers: Sequence[str | None]) -> bool:
     return len(texts) > 2 and texts in counts
 
 
-def _open_with_weights(outline: Outline) -> bool:
+def _open_with_weights(outline: Outline, symbols: set[str]) -> bool:
     rules = outline.rules
     numbers = [found[1] for rule in rules if (found := _OPENING_NUMBER.match(rule.rest))]
+    if symbols.issuperset(numbers):
+        return False
     if all(map(_WHOLE.fullmatch, numbers)):
         return len(numbers) == len(rules) and not outline.arrow
     return 2 * len(numbers) > len(rules)
 
 
-def _doubt(
-    numbers: list[_Number], mark: str | None, rules: list[RuleLine], layout: Layout
-) -> str | None:
+def _doubt(numbers: list[_Number], mark: str | None, rules: list[RuleLine]) -> str | None:
     """About numbers that are not taken for weights. Where nothing speaks for that, it raises."""
     if rules[0].leading:
         readings = either("numbering", "no-weights", "weights", "weight-first")
@@ -216,12 +219,17 @@ def _doubt(
         raise InputError(f"the numbers that end the rules may be {readings}", line=rules[0].number)
     if mark == "#" or 2 * ending > len(rules):
         return f"the numbers that end some rules may be {readings}: they are read as the first"
-    comment = re.compile(layout.comment)
-    sides = (comment.split(_QUOTED.sub("", rule.rest), 1)[0] for rule in rules)
-    if 2 * sum(bool(_FRACTIONAL.search(side)) for side in sides) > len(rules):
+    return None
+
+
+def _refuse_stray_numbers(rules: list[RuleLine], symbols: set[str], comment: str) -> None:
+    opener, holders = re.compile(comment), 0
+    for rule in rules:
+        _, names = _outside_quotes(rule.rest, opener) if "." in rule.rest else (0, [])
+        holders += any(_FRACTIONAL.search(name) for name in names if name not in symbols)
+    if 2 * holders > len(rules):
         raise InputError(
             "the rules hold numbers, but not where weights stand: write `S -> NP VP [0.5]`, "
             "or say --read-as no-weights",
             line=rules[0].number,
         )
-    return None

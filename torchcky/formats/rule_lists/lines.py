@@ -55,8 +55,8 @@ class Text:
         return "|".join(map(re.escape, sorted(marks)))
 
 
-def not_a_rule(line: Line) -> InputError:
-    cause = f"expected a rule such as `S -> NP VP`, but found {line.text[:40]!r}"
+def not_a_rule(line: Line, example: str = "`S -> NP VP`") -> InputError:
+    cause = f"expected a rule such as {example}, but found {line.text[:40]!r}"
     return InputError(cause, line=line.number)
 
 

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from torchcky.errors import InputError
 from torchcky.formats.rule_lists.lines import ARROW, Line, Start, Text, not_a_rule
 from torchcky.formats.rule_lists.weights import NUMBER, is_number
 
@@ -19,7 +20,8 @@ _PARENT = r"""<[^<>]++>|\S++(?=\s)|-\w++-|(?!'[^']|["|])\S+?"""
 _NUMBER = re.compile(NUMBER)
 _NAMED_START = re.compile(r"(?i:start|root|axiom)(?:[ _]?(?i:symbol|variable))?[\s:=]++(\S+)")
 _LONE_NAME = re.compile(rf"(\S+)(?:\s++[\[(;:#]?\s*+({NUMBER})[\])]?)?")
-_TABLE_ROW = re.compile(rf"[^\s,;]++([,;]).*\1\s*+(?:{NUMBER}|[^\s,;]++)")
+_TABLE_ROW = re.compile(rf"""[^\s,;]++([,;]|(?<=")\t(?=")).*\1\s*+(?:{NUMBER}|[^\s,;]++)\1?""")
+_PARENT_LAST = re.compile(r"(?i:rhs|children|right)\b.*\b(?i:lhs|parent|left)\b")
 _RULE_MARKS = re.compile(r"""['"|>\[]|\d\.\d""")
 
 
@@ -93,7 +95,7 @@ def _with_arrows(
 
 
 def _without_delimiters(lines: list[Line]) -> list[Line]:
-    """If the lines are a spreadsheet's rows, spaces take the place of its commas or semicolons."""
+    """If the lines are a spreadsheet's rows, spaces take the place of their delimiters."""
 
     def spaced(line: Line, delimiter: str) -> Line:
         try:
@@ -121,6 +123,10 @@ def _leading_numbers(rows: list[list[str]], weight_last: bool) -> int:
 
 
 def _without_arrows(lines: list[Line], starts: list[Start], weight_last: bool) -> Outline:
+    if lines and _PARENT_LAST.search(lines[0].text[:100]) and not _NUMBER.search(lines[0].text):
+        raise InputError(
+            "the parent's column must come before the children's", line=lines[0].number
+        )
     rows = [line.text.split() for line in lines]
     numbers = _leading_numbers(rows, weight_last)
     has_digits = [any(map(str.isdigit, line.text)) for line in lines]
@@ -149,14 +155,15 @@ def _with_other_lines(
             starts.append(Start(line.number, lone[1], lone[2]))
         elif named and named[1] in parents:
             starts.append(Start(line.number, named[1]))
+        elif len(rules) <= headings:
+            raise not_a_rule(others[0])
         elif (
-            len(rules) <= headings
-            or not parents.isdisjoint(fields)
+            not parents.isdisjoint(fields)
             or (fields[0] in used and fields[0][0].isupper())
             or _RULE_MARKS.search(line.text)
             or (not opens and any(map(str.isdigit, line.text)))
         ):
-            raise not_a_rule(line if headings < len(rules) else others[0])
+            raise not_a_rule(line, f"that on line {rules[0].number}")
         else:
             headings += 1
     return Outline(arrow, rules, starts, headings)

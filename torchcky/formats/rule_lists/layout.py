@@ -88,8 +88,9 @@ def layout_of(outline: Outline, symbols: set[str], comment: str, place: str | No
     sure = mark is not None and _are_weights(own, mark, rules, layout)
     leading = [rule.leading for rule in rules]
     if any(leading) and (place == "weight-first" or not _is_numbering(leading)):
-        # Beside leading weights, a few bare numbers are words, and those after `#` are comments.
-        sure &= len(own) == len(rules) if mark == LAST else not (mark == "#" and all(leading))
+        # Beside leading weights, numbers that only some rules end in are words or comments.
+        if mark == LAST or (mark not in CLOSERS and all(leading)):
+            sure &= mark != "#" and len(own) == len(rules)
         return layout._replace(mark=mark if sure else None, leading=True)
     if sure:
         return layout._replace(mark=mark)

@@ -22,6 +22,7 @@ _RULE_FOR_MARK = re.compile(
 _START = re.compile(r"%\s*start\s++(\S+)|Grammar with \d+ productions \(start state = (\S+)\)")
 _SPECIAL_OPENINGS = "#%/(G"
 """The first characters of comments and starts."""
+_TIGHT = re.compile(rf"{ARROW}|[,;|]")
 _DIRECTIVE = re.compile(r"%[a-z]+ \S+")
 
 
@@ -45,6 +46,12 @@ class Text:
     comments: list[Line] = field(default_factory=list)
     starts: list[Start] = field(default_factory=list)
     remarks: Remarks = field(default_factory=Remarks)
+
+    @property
+    def names(self) -> set[str]:
+        """Whatever could be a name in the statements, before their layout is known."""
+        fields = {field for line in self.statements for field in line.text.split()}
+        return fields.union(*map(_TIGHT.split, fields))
 
     @property
     def comment(self) -> str:

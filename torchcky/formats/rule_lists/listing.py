@@ -42,9 +42,7 @@ def read_rules(text: Text, tags: set[str], choices: Choices) -> Listing:
     else:
         _read_separators(listing, symbols)
     _read_nothing(listing, symbols, bool(outline.arrow))
-    if operator := names.operator_in(listing.productions, symbols):
-        line, name = operator
-        listing.doubts.append(f"{name} on line {line} is read as a name: EBNF is not supported")
+    _warn_of_ebnf(listing, symbols)
     quoted = _has_quoted_words(listing.productions, symbols, layout, choices)
     listing.is_nltk = quoted and not tags and _is_nltk(outline, layout, symbols)
     if layout.wrapping and not listing.is_nltk:
@@ -63,12 +61,22 @@ def read_lexicon(text: Text, rule_names: set[str], choices: Choices) -> Listing:
         return Listing(productions, ["Collins's counts, each over its parent's"])
     if text.statements and tables.is_word_first(text, rule_names, choices.order):
         return Listing(tables.read_word_first(text, rule_names), ["each word before its tags"])
-    listing, _, layout = _scan(text, set(), choices)
-    words = {name: [Word(name)] for name in leaves_of(listing.productions, set())}
-    listing.productions = [
-        rule._replace(parent=names.unwrapped(rule.parent, layout.wrapping) or rule.parent)
-        for rule in rewritten(listing.productions, {**words})
-    ]
+    listing, outline, layout = _scan(text, set(), choices)
+    tags = {rule.parent for rule in outline.rules}
+    if outline.arrow:
+        _warn_of_ebnf(listing, tags)
+
+    def entry(rule: Production) -> Production:
+        """A word may equal a tag, but among several a tag is a tag."""
+        symbols = tags if len(rule.children) > 1 else ()
+        children = (
+            child if isinstance(child, Word) or child in symbols else Word(child)
+            for child in rule.children
+        )
+        parent = names.unwrapped(rule.parent, layout.wrapping) or rule.parent
+        return Production(rule.line, parent, tuple(children), rule.weight)
+
+    listing.productions = list(map(entry, listing.productions))
     return listing
 
 
@@ -84,7 +92,7 @@ def _scan(text: Text, tags: set[str], choices: Choices) -> tuple[Listing, Outlin
         _refuse_lost_weights(productions, symbols, layout, optional=bool(outline.arrow))
     traits = [f"`{outline.arrow}`" if outline.arrow else "no arrow"]
     traits.append("no weights" if choices.place == "no-weights" else layout.weight_places)
-    traits += [f"{outline.headings:,} heading lines skipped"] * bool(outline.headings)
+    traits += [f"lines skipped as headings: {outline.headings:,}"] * bool(outline.headings)
     doubts = [layout.doubt] if layout.doubt else []
     return Listing(productions, traits, outline.starts, doubts), outline, layout
 
@@ -121,6 +129,9 @@ def _read_columns(listing: Listing, text: Text, symbols: set[str]) -> None:
     if plain := tables.without_yield_functions(productions):
         listing.productions = plain
         listing.traits.append("disco-dop's yield functions")
+    elif plain := tables.without_counts(productions, symbols):
+        listing.productions = plain
+        listing.traits.append("the numbers before them ignored")
 
 
 def _read_separators(listing: Listing, symbols: set[str]) -> None:
@@ -135,6 +146,12 @@ def _read_nothing(listing: Listing, symbols: set[str], arrows: bool) -> None:
     found = sorted(names.names_of_nothing(listing.productions, symbols, arrows))
     listing.productions = rewritten(listing.productions, dict.fromkeys([Word(""), *found], ()))
     listing.traits += [f"`{name}` for nothing" for name in found]
+
+
+def _warn_of_ebnf(listing: Listing, symbols: set[str]) -> None:
+    if operator := names.operator_in(listing.productions, symbols):
+        line, name = operator
+        listing.doubts.append(f"{name} on line {line} is read as a name: EBNF is not supported")
 
 
 def _has_quoted_words(
@@ -178,5 +195,8 @@ def _read_leaves(listing: Listing, symbols: set[str], has_lexicon: bool, choices
         listing.productions, mark = names.with_bare_words(productions, leaves)
         trait = f"words marked by `{mark}`" if mark else "names without rules are words"
         listing.traits.append(trait)
-    elif not has_lexicon:
+    elif has_lexicon:
+        # The tags that it lacks will draw a warning.
+        listing.productions, _ = names.with_bare_words(productions, names.punctuation_in(leaves))
+    else:
         listing.traits.append("names without rules are tags for --tagged (or --read-as words)")

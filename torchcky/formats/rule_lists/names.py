@@ -34,10 +34,14 @@ def names_of_nothing(productions: list[Production], symbols: set[str], arrows: b
     return found
 
 
+def punctuation_in(names: set[str]) -> set[str]:
+    return set(filter(_PUNCTUATION.fullmatch, names))
+
+
 def look_like_tags(productions: list[Production], leaves: set[str]) -> bool:
     """Whether the leaves are capitalised, and most occur in phrases rather than under a tag."""
-    lettered = {leaf for leaf in leaves if not _PUNCTUATION.fullmatch(leaf)}
-    if not lettered or not all(leaf[0].isupper() for leaf in lettered):
+    lettered = leaves - punctuation_in(leaves)
+    if not lettered or any(leaf == leaf.lower() or leaf[0].islower() for leaf in lettered):
         return False
     phrasal = {
         rule.parent
@@ -96,11 +100,14 @@ def without_wrapping(
 
 
 def operator_in(productions: list[Production], symbols: set[str]) -> tuple[int, str] | None:
-    """The line and the text of a name such as `(PP)` or `PP*`, which EBNF would expand."""
-    found = {leaf for leaf in leaves_of(productions, symbols) if leaf.strip("(){}[]*+?") in symbols}
-    for rule in productions if found else ():
-        for name in sorted(found.intersection(rule.children)) if rule.children[1:] else ():
-            return rule.line, name
+    """The line and the text of a name such as `(PP)`, `PP*` or `{a`, which EBNF would expand."""
+    leaves = leaves_of(productions, symbols)
+    groups = {leaf for leaf in leaves if re.fullmatch(r"[({]\w+", leaf)}
+    marked = {leaf for leaf in leaves if leaf.strip("(){}[]*+?") in symbols}
+    for line, _, children, _ in productions if groups or marked else ():
+        for name in children:
+            if name in groups or (name in marked and len(children) > 1):
+                return line, str(name)
     return None
 
 

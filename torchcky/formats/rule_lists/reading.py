@@ -64,9 +64,8 @@ def read_rule_list(
     with _within(rules.name):
         text, listings, tags = sort_lines(rules.lines), [], set()
         if lexicon is not None:
-            used = {name for line in text.statements for name in line.text.split()}
             with _within(lexicon.name):
-                words = read_lexicon(sort_lines(lexicon.lines), used, choices)
+                words = read_lexicon(sort_lines(lexicon.lines), text.names, choices)
             listings, tags = [(lexicon.name, words)], {rule.parent for rule in words.productions}
         main = read_rules(text, tags, choices)
         if not main.productions:

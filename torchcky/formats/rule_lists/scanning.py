@@ -16,7 +16,7 @@ Child = str | Word
 _Alternative = tuple[tuple[Child, ...], str | None]
 """Its children and its weight."""
 
-_SECOND_ARROW = re.compile(rf"{ARROW}|{re.escape(FIELD_BARS)}")
+_SECOND_ARROW = re.compile(ARROW)
 # NLTK prints escapes but reads none, so `'\'` is a backslash and `'o\'er'` has an apostrophe.
 _WORD = (
     r"""u?(?P<quote>['"])"""
@@ -135,6 +135,8 @@ class Scanner:
                 children, weight = [], None
             elif kind == "unpaired":
                 raise InputError(f"a quote or bracket is not paired at {text[start:][:40]!r}")
+            elif piece[kind] == FIELD_BARS:
+                raise InputError("expected `parent ||| children ||| weight`, and nothing more")
             elif _SECOND_ARROW.fullmatch(piece[kind]) and (children or self._layout.quoted):
                 raise InputError("a second arrow: each rule needs a line of its own")
             else:

@@ -63,6 +63,15 @@ def without_yield_functions(productions: list[Production]) -> list[Production] |
     return [rule._replace(children=rule.children[:-1]) for rule in productions]
 
 
+def without_counts(productions: list[Production], symbols: set[str]) -> list[Production] | None:
+    """Rules without a column of counts before their probabilities, or None if they have none."""
+    for _, _, children, weight in productions:
+        count = children[-1] if len(children) > 1 and weight else ""
+        if not isinstance(count, str) or count in symbols or not is_number(count):
+            return None
+    return [rule._replace(children=rule.children[:-1]) for rule in productions]
+
+
 def _word_and_rest(line: Line) -> tuple[str, list[str]]:
     """A word before a tab may hold spaces."""
     word, *rest = line.text.split("\t" if "\t" in line.text else None, 1)

@@ -5,10 +5,12 @@ import tomllib
 from unittest import mock
 
 import pytest
+import torch
 
 from tests.cli.commands import REPOSITORY, saved
 from tests.support.phrases import GRAMMAR, TEXT, TREE
 from torchcky import InputError, Tree
+from torchcky.neural.threads import using_threads
 from torchcky.search.engine import Engine
 
 spacy = pytest.importorskip("spacy")
@@ -108,6 +110,19 @@ def test_a_document_keeps_its_trees(nlp):
 def test_two_processes(nlp):
     nlp(TEXT)
     assert list(map(trees, nlp.pipe([TEXT] * 6, n_process=2, batch_size=2))) == [[TREE]] * 6
+
+
+def test_another_process_uses_one_thread(tmp_path):
+    def parse(engine, requests, parse=Engine.parse):
+        threads.append(torch.get_num_threads())
+        return parse(engine, requests)
+
+    nlp, threads = pipeline(tmp_path, options={"threads": 2}), []
+    with using_threads(2), mock.patch.object(Engine, "parse", parse):
+        nlp(TEXT)
+        with mock.patch("os.getpid", return_value=-1):
+            assert trees(nlp(TEXT)) == [TREE]
+    assert threads == [2, 1]
 
 
 def test_a_saved_pipeline_holds_its_model(tmp_path):

@@ -1,5 +1,6 @@
 """The spaCy component. spaCy imports this for every pipeline, so the parser loads only on use."""
 
+import os
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,7 @@ from torchcky.trees.tree import Tree, is_tag
 if TYPE_CHECKING:
     from torchcky.formats.kinds import Model
     from torchcky.parser import Parser
+    from torchcky.search.results import Parse
 
 _MODEL_FILE = "model.safetensors"
 _ASSIGNS = ["doc.spans", "token.tag"]
@@ -29,7 +31,7 @@ class Component:
     def __init__(self, model: str | None, disable_tagger: bool, options: dict[str, Any]) -> None:
         # Not loaded yet: a saved pipeline holds a copy of a file that may since have gone.
         self._name, self._disable_tagger, self._options = own_name(model), disable_tagger, options
-        self._saved = b""
+        self._saved, self._home_process = b"", os.getpid()
         extensions.install()
 
     @cached_property
@@ -53,7 +55,7 @@ class Component:
         """The sentences of `batch_size` documents are parsed together."""
         for batch in minibatch(docs, batch_size):
             sentences = list(map(_sentences, batch))
-            parses = self._parser.parse(
+            parses = self._parse(
                 [[token.text for token in words] for own in sentences for words in own]
             )
             for doc, own in zip(batch, sentences, strict=True):
@@ -64,6 +66,15 @@ class Component:
                     self._set_tags(parse.tree, words)
                 extensions.keep_phrases(doc, phrases)
                 yield doc
+
+    def _parse(self, sentences: list[list[str]]) -> Iterator["Parse"]:
+        if os.getpid() == self._home_process:
+            return self._parser.parse(sentences)
+        from torchcky.neural.threads import using_threads
+
+        # The processes of `n_process` share the cores, and torch's threads hang after a fork.
+        with using_threads(1):
+            return iter(list(self._parser.parse(sentences, threads=1)))
 
     def _set_tags(self, tree: Tree, words: list[Token]) -> None:
         for token, (_, tag) in zip(words, tree.tagged(), strict=True):

@@ -33,9 +33,10 @@ def test_symbols_that_differ_in_a_weight_or_a_child_stay_apart(other):
     assert symbol["A"] != symbol["B"]
 
 
-def test_symbols_that_only_begin_a_sentence_come_last():
+def test_symbols_that_only_begin_a_sentence_or_are_only_left_children_are_told_apart():
     reduction, symbol = reduced(("SAB", -1), ("ATT", -2), ("BCT", -3), ("CTT", -4))
-    assert {name for name in symbol if symbol[name] >= reduction.later_count} == {"S", "A"}
+    assert {name for name in symbol if not reduction.later[symbol[name]]} == {"S", "A"}
+    assert {name for name in symbol if symbol[name] >= reduction.shared_count} == {"A", "C"}
 
 
 @given(grammars())

@@ -1,9 +1,11 @@
 from dataclasses import replace
+from itertools import product
 
+import numpy as np
 import pytest
 
 from tests.search.cases import batch_of, check_exact, search
-from tests.support.grammars import random_grammar
+from tests.support.grammars import WORDS, random_grammar
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import Batch, Resources
 from torchcky.grammar.rules import GrammarBuilder, Word
@@ -36,6 +38,40 @@ def test_it_settles_sentences_by_itself(shift):
     assert [tree.nodes.tolist() for tree in found] == [tree.nodes.tolist() for tree in expected]
     assert [tree.score for tree in found] == pytest.approx([tree.score for tree in expected])
     assert left == ()
+
+
+def helpers_grammar(seed):
+    """Long rules over few symbols, so that most symbols are helpers with one right child."""
+    random, builder = np.random.default_rng(seed), GrammarBuilder()
+    for tag, word in product("TUV", WORDS):
+        if tag != "V" or word == "ko":
+            builder.add(tag, [Word(word)], -random.uniform(0, 2))
+    rules = {(parent, *children) for parent in "SAB" for children in ("TU", parent + "T")}
+    for size in random.integers(2, 6, 250):
+        rules.add((random.choice(list("RSAB")), *random.choice(list("SABTUV"), size)))
+    for parent, *children in sorted(rules | {("R", "S")}):
+        builder.add(str(parent), list(map(str, children)), -random.uniform(0.1, 3))
+    return builder.build("R")
+
+
+@pytest.mark.parametrize("lengths", [(1, 2, 3, 4, 5), (21,), (17, 18, 19), (14,) * 32])
+def test_helpers_and_wide_spans_give_the_trees_of_exhaustive_search(lengths):
+    grammar = helpers_grammar(len(lengths))
+    batch, _ = batch_of(grammar, lengths)
+    (found, left), expected = rounded(grammar, batch), search(grammar, batch, search="exhaustive")
+    assert [tree.nodes.tolist() for tree in found] == [tree.nodes.tolist() for tree in expected]
+    assert set(left) <= {1}
+
+
+def test_a_unary_chain_that_gains_weight_is_left_to_exhaustive_search():
+    builder = GrammarBuilder()
+    builder.add("A", [Word("a")], 0.0)
+    for children, weight in (("AA", -1.0), ("BA", -2.0)):
+        builder.add("S", list(children), weight)
+    builder.add("B", ["A"], 3.0)
+    grammar = builder.build("S")
+    (tree,), left = rounded(grammar, Batch(*grammar.lexicon.encode([["a", "a"]])))
+    assert (tree.score, left) == (1, (2,))
 
 
 def test_it_reaches_128_words_at_7_nats_a_word():

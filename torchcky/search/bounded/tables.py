@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from torchcky.backends.cpu.cky.tables import as_indices
+from torchcky.backends.cpu.cky.tables import as_indices, last_tags
 from torchcky.grammar.arrays import Floats, Integers, group_by, offsets_of
 from torchcky.grammar.closure import UnaryTable
-from torchcky.grammar.grammar import CHILD, PARENT, RIGHT, Grammar
+from torchcky.grammar.grammar import CHILD, PARENT, Grammar
 from torchcky.search.bounded.relaxation import return_weights
 
 SHORT = 8
@@ -56,7 +56,7 @@ class ListRules(NamedTuple):
     member_of: Integers
     """[symbol]: as in `UnaryRules`."""
     endings: Integers
-    """[symbol]: bit `tag % 64` for each tag that its last word can have."""
+    """[symbol]: see `last_tags`."""
 
 
 def runs(
@@ -66,15 +66,6 @@ def runs(
     return Runs(
         offsets.astype(np.int32), targets[order].astype(np.int32), weights[order].astype(dtype)
     )
-
-
-def _endings(grammar: Grammar) -> Integers:
-    endings, tags = np.zeros(len(grammar.symbols), np.int64), grammar.lexicon.tags
-    endings[tags] = 1 << np.arange(len(tags)) % 64
-    parents, lasts = np.concatenate([grammar.binary[:, [PARENT, RIGHT]], grammar.unary]).T
-    while (growing := endings[lasts] & ~endings[parents] != 0).any():
-        np.bitwise_or.at(endings, parents[growing], endings[lasts[growing]])
-    return endings
 
 
 def make_rules(grammar: Grammar, closure: UnaryTable, member_of: Integers) -> ListRules | None:
@@ -122,6 +113,6 @@ def make_rules(grammar: Grammar, closure: UnaryTable, member_of: Integers) -> Li
         descents=runs(above, size, below, link_weights),
         ascents=runs(2 * below + ~np.isin(above, below), 2 * size, above, link_weights),
         chains=runs(closure.children, size, closure.parents, closure.weights),
-        endings=_endings(grammar),
+        endings=last_tags(grammar),
         **indices,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Integers, reachable
+from torchcky.grammar.arrays import Booleans, Integers, reachable
 from torchcky.grammar.grammar import LEFT, PARENT, RIGHT, Grammar
 
 _MERGING_ROUNDS = 6
@@ -17,8 +17,10 @@ class Reduction(NamedTuple):
     """Its tags are the original ones, in the same order."""
     symbols: Integers
     """[original symbol]: the symbol that stands for it."""
-    later_count: int
-    """So many symbols come first. The rest are in no tree but over the sentence's first word."""
+    shared_count: int
+    """So many symbols come first. The rest are only left children, and have one right child."""
+    later: Booleans
+    """[symbol]: whether it is ever past a sentence's first word. These lead the shared ones."""
 
 
 def _representatives(grammar: Grammar) -> Integers:
@@ -41,14 +43,33 @@ def _representatives(grammar: Grammar) -> Integers:
     return classes
 
 
+def _shared(grammar: Grammar, classes: Integers) -> Booleans:
+    """[symbol]: see `Reduction.shared_count`."""
+    size, (parents, _, rights) = len(classes), classes[grammar.binary].T
+    shared = np.bincount(np.unique(parents * size + rights) // size, minlength=size) != 1
+    for symbols in (rights, grammar.unary.ravel(), grammar.lexicon.tags, grammar.start):
+        shared[symbols] = True
+    return shared
+
+
+def _families(grammar: Grammar, classes: Integers, shared: Booleans) -> Integers:
+    """[symbol]: the first shared one on whose left edge it lies. Rules mostly stay in a family."""
+    parents, lefts, _ = classes[grammar.binary[~shared[classes[grammar.binary[:, LEFT]]]]].T
+    families = np.where(shared, np.arange(len(shared)), len(shared))
+    while (lower := families[parents] < families[lefts]).any():
+        np.minimum.at(families, lefts[lower], families[parents[lower]])
+    return families
+
+
 def reduce_grammar(grammar: Grammar) -> Reduction:
     classes = _representatives(grammar)
     parents, firsts = np.concatenate([grammar.binary[:, [PARENT, LEFT]], grammar.unary]).T
     under_a_right_child = reachable(len(classes), grammar.binary[:, RIGHT], parents, firsts)
     later = np.bincount(classes, under_a_right_child, len(classes)) > 0
     later[grammar.lexicon.tags] = True
-    kept = np.unique(classes)
-    kept = kept[np.argsort(~later[kept], kind="stable")]
+    kept, shared = np.unique(classes), _shared(grammar, classes)
+    families = _families(grammar, classes, shared)
+    kept = kept[np.lexsort((families[kept], ~later[kept], ~shared[kept]))]
     symbols = np.zeros(len(classes), np.int32)
     symbols[kept] = np.arange(len(kept))
     symbols = symbols[classes]
@@ -66,4 +87,4 @@ def reduce_grammar(grammar: Grammar) -> Reduction:
         unary=symbols[grammar.unary],
         lexicon=replace(grammar.lexicon, tags=symbols[grammar.lexicon.tags]),
     )
-    return Reduction(reduced, symbols, int(later[kept].sum()))
+    return Reduction(reduced, symbols, int(shared[kept].sum()), later[kept])

@@ -17,7 +17,7 @@ from torchcky.jit.compiling import inline, kernel, step
 from torchcky.jit.growing import with_room
 from torchcky.jit.records import Records, record_type
 from torchcky.jit.vectors import peek
-from torchcky.search.rounded.fill import DEAD
+from torchcky.search.rounded.tables import DEAD
 
 # An item is of layer 0 after unary rules, or of layer 1 before them. A unary member of layer 0
 # leads to layer 1 by a chain, or by none, as rule -1.
@@ -44,6 +44,8 @@ class Hooks(NamedTuple):
     rules: Integers
     """[entry]: the rule's place in `Expansions`."""
     lefts: Integers
+    endings: Integers
+    """[entry]: the left child's `last_tags`, which rule out most without a look at the chart."""
     costs: Integers
     unary_costs: Integers
     """By entry of the closure."""
@@ -51,6 +53,8 @@ class Hooks(NamedTuple):
     """[symbol]: its column of the chart."""
     member_of: Integers
     """[symbol]: its column from before unary rules, less the chart's symbols; or -1."""
+    shared_count: int
+    """A cell of one word has only so many columns of symbols."""
 
 
 class _Forest(NamedTuple):
@@ -62,6 +66,8 @@ class _Forest(NamedTuple):
     """The items, parents before children."""
     counts: Integers
     """Of `_ITEMS` and `_EDGES`."""
+    tags: Integers
+    """[position]: the word's, as bits like those of `last_tags`."""
 
 
 @inline
@@ -130,6 +136,8 @@ def _expand_binary(chart: Chart, hooks: Hooks, forest: _Forest, sentence: int, o
         lefts = chart.place_of(pair, first, split)
         rights = chart.place_of(pair, first + split, width - split)
         least_left = _cost(chart, sentence, lefts, least)
+        tags = forest.tags[first + split - 1]
+        columns = hooks.shared_count if split == 1 else chart.symbol_count
         dearest = limit - least_left - _cost(chart, sentence, rights, least)
         for hook in range(peek(hooks.offsets, run), peek(hooks.offsets, run + 1)):
             right, lowest = np.int64(peek(hooks.rights, hook)), peek(hooks.rule_offsets, hook)
@@ -140,6 +148,8 @@ def _expand_binary(chart: Chart, hooks: Hooks, forest: _Forest, sentence: int, o
                 if least_left + peek(hooks.costs, entry) > budget:
                     break
                 left = np.int64(peek(hooks.lefts, entry))
+                if not peek(hooks.endings, entry) & tags or peek(hooks.columns, left) >= columns:
+                    continue
                 spare = budget - peek(hooks.costs, entry)
                 spare -= _cost(chart, sentence, lefts, peek(hooks.columns, left))
                 if spare >= 0 and not _add_edge(
@@ -257,13 +267,19 @@ def rescore(
     size = chart.size
     items, links = np.empty(_ITEMS_A_WORD * size, _ITEM), np.empty(_EDGES_A_WORD * size, _EDGE)
     spans, order = np.empty((2, size, size + 1), np.int64), np.empty(len(items), np.int64)
-    counts = np.zeros(2, np.int64)
+    counts, tags = np.zeros(2, np.int64), np.empty(size, np.int64)
     nodes, count = np.empty((4 * size * len(lengths), 2), np.int32), np.int64(0)
     offsets, scores = np.zeros(len(lengths) + 1, np.int64), np.full(len(lengths), -np.inf)
     for sentence in range(len(lengths)):
-        length = np.int64(lengths[sentence])
+        length: Any = np.int64(lengths[sentence])
+        for position in range(length):
+            tags[position] = 0
+            for tag in range(tag_scores.shape[2]):
+                tags[position] |= (
+                    np.int64(tag_scores[sentence, position, tag] > -np.inf) << tag % 64
+                )
         own_items, own_links = items[: _ITEMS_A_WORD * length], links[: _EDGES_A_WORD * length]
-        forest = _Forest(own_items, own_links, spans, order, counts)
+        forest = _Forest(own_items, own_links, spans, order, counts, tags)
         least = _cost(
             chart, sentence, chart.place_of(sentence >> 1, 0, length), hooks.columns[start]
         )

@@ -18,9 +18,10 @@ from torchcky.grammar.closure import close_unaries
 from torchcky.jit.arena import Arena
 from torchcky.jit.vectors import LANES
 from torchcky.search.retrying import exhaust, unparsed
-from torchcky.search.rounded.fill import BOTH, DEAD, TileRules, fill_costs, round_words
+from torchcky.search.rounded.fill import fill_costs, round_words
 from torchcky.search.rounded.reduction import reduce_grammar
 from torchcky.search.rounded.rescoring import Hooks, rescore
+from torchcky.search.rounded.tables import BOTH, DEAD, tile_rules
 
 SCALES = ((64, 128.0), (128, 64.0))
 """The longest sentence for each number of units to a nat: both leave room for 8 nats a word."""
@@ -36,15 +37,16 @@ class RoundedPass:
         self._shift = float(rules.weights.max(initial=0))
         reduction = reduce_grammar(grammar)
         reduced = reduction.grammar
-        costs = self._costs(reduced.binary_weights - self._shift) * np.uint32(BOTH)
+        costs = self._costs(reduced.binary_weights - self._shift)
+        self._loop = tables.binary_rules(reduced, costs)
         self._first, self._later = (
-            TileRules(tables.binary_rules(reduced, costs, count), count)
-            for count in (len(reduced.symbols), reduction.later_count)
+            tile_rules(reduction, self._loop, costs, kept)
+            for kept in (np.ones_like(reduction.later), reduction.later)
         )
         closure = close_unaries(reduced, "viterbi")
         costs = self._costs(closure.weights) * np.uint32(BOTH)
         self._unary, self._tags = tables.unary_rules(reduced, closure, costs), reduced.lexicon.tags
-        self._sizes = ChartSizes(self._first.binary, self._unary)
+        self._sizes = ChartSizes(self._loop, self._unary, len(self._first.completions.parents))
 
         size = len(grammar.symbols)
         parents = np.repeat(np.arange(size), np.diff(rules.offsets))
@@ -67,7 +69,11 @@ class RoundedPass:
             columns=reduction.symbols,
             member_of=self._unary.member_of[reduction.symbols],
         )
-        self._hooks = Hooks(**indices)
+        self._hooks = Hooks(
+            endings=tables.last_tags(grammar)[rules.lefts[order]],
+            shared_count=reduction.shared_count,
+            **indices,
+        )
 
     def _costs(self, scores: Floats) -> Any:
         return np.minimum(scores * -self._scale, DEAD).astype(np.uint32)
@@ -84,7 +90,7 @@ class RoundedPass:
         round_words(tag_scores, self._scale, shifts, costs)
         inputs = bare_inputs(np.full(len(costs), size), self._tags, costs)
         chart, edges = self._sizes.make(inputs, arena), np.zeros(2 * len(costs), np.int64)
-        fill_costs(chart, inputs, self._first, self._later, self._unary, edges)
+        fill_costs(chart, inputs, self._loop, self._first, self._later, self._unary, edges)
         trees = rescore(
             chart=chart,
             hooks=self._hooks,

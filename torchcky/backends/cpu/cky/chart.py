@@ -101,10 +101,10 @@ class Chart(NamedTuple):
 class ChartSizes:
     """The sizes of a `Chart` for one grammar."""
 
-    def __init__(self, binary: BinaryRules, unary: UnaryRules) -> None:
+    def __init__(self, binary: BinaryRules, unary: UnaryRules, hook_count: int) -> None:
         self.symbol_count = len(unary.member_of)
         self.columns = self.symbol_count + len(unary.members) + 1
-        self._slot_count, self._hook_count = len(binary.rights), len(binary.hook_parents)
+        self._slot_count, self._hook_count = len(binary.rights), hook_count
         self._dtype = binary.weights.dtype
 
     def _vectors(self, cell_count: int, tile_count: int, size: int, labels: int) -> dict[str, int]:
@@ -136,7 +136,7 @@ class ChartSizes:
             span_count=odd(len(widths) + 1) * LANES,
             hook_stride=odd(self._hook_count),
             tile_offsets=offsets_of(widths),
-            alive=np.zeros(self._hook_count, np.uint16),
+            alive=np.zeros(max(self._hook_count, self._slot_count), np.uint16),
             **allocate(arena, vectors, self._dtype),
         )
 

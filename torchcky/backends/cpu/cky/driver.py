@@ -13,13 +13,30 @@ from torchcky.backends.cpu.cky.semirings import Modular, Viterbi
 from torchcky.backends.cpu.cky.trace import ITEM, trace
 from torchcky.backends.cpu.kbest.candidates import Sentence
 from torchcky.backends.cpu.kbest.derivations import rank
+from torchcky.backends.cpu.words import fill_tag_scores
 from torchcky.backends.protocol import Batch, Derivation, as_derivations
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.closure import close_unaries, unroll_unaries
 from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import Grammar
+from torchcky.grammar.lexicon import BACKOFF, OWN, Lexicon
 from torchcky.jit.arena import Arena
 from torchcky.jit.vectors import LANES
+
+
+def _look_up(lexicon: Lexicon, entries: Integers) -> Floats:
+    tokens = entries.reshape(-1, 2).T.astype(np.int64, order="C")
+    scores = np.empty((tokens.shape[1], len(lexicon.tags)))
+    fill_tag_scores(
+        own=tokens[OWN],
+        classes=tokens[BACKOFF],
+        offsets=lexicon.offsets,
+        item_tags=lexicon.item_tags,
+        weights=lexicon.weights,
+        backoff=np.log(lexicon.backoff) if lexicon.backoff else -np.inf,
+        scores=scores,
+    )
+    return scores.reshape(*entries.shape[:-1], len(lexicon.tags))
 
 
 class Pass:
@@ -34,7 +51,7 @@ class Pass:
         weights = self._convert(grammar.binary_weights - self.rule_shift)
         self.binary = tables.binary_rules(grammar, weights)
         self.unary = tables.unary_rules(grammar, self.table, self._convert(self.table.weights))
-        self.sizes = ChartSizes(self.binary, self.unary)
+        self.sizes = ChartSizes(self.binary, self.unary, len(self.binary.hook_parents))
 
     def _convert(self, scores: Floats) -> Floats:
         """From logs to the semiring."""
@@ -46,7 +63,7 @@ class Pass:
 
     def tag_scores(self, batch: Batch) -> Floats:
         if batch.tag_scores is None:
-            return self.grammar.lexicon.scores(batch.entries)
+            return _look_up(self.grammar.lexicon, batch.entries)
         padding = np.arange(batch.tag_scores.shape[1]) >= batch.lengths[:, None]
         return np.where(padding[..., None], -np.inf, batch.tag_scores).astype(np.float64, order="C")
 

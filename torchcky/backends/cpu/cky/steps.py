@@ -217,9 +217,8 @@ def fold_hooks(
         poke(chart.alive, hook, peek(chart.alive, hook) | lanes_unlike(folded, semiring.zero))
 
 
-@step
-def publish(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
-    """Offers a finished cell to wider ones, as right child and as left child."""
+@inline
+def offer_rights(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
     cell = cell_at(chart, width)
     for slot in range(0 if width == 1 else rules.lexical_count, len(rules.rights)):
         right = right_at(chart, rules, width, slot, tile * LANES)
@@ -227,8 +226,14 @@ def publish(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: i
         if not has_cell(chart, tile + 1, width):
             # A load for the last spans of this width reaches into a cell that is never filled.
             clear(chart.rights, right + LANES, 1, semiring.zero)
+
+
+@step
+def publish(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width: int) -> None:
+    """Offers a finished cell to wider ones, as right child and as left child."""
+    offer_rights(semiring, chart, rules, tile, width)
     if has_cell(chart, tile, width + 1):
-        fold_hooks(semiring, chart, rules, width, chart.cells, cell)
+        fold_hooks(semiring, chart, rules, width, chart.cells, cell_at(chart, width))
 
 
 @inline

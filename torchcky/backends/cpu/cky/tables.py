@@ -101,11 +101,19 @@ def as_indices(**arrays: Any) -> dict[str, Any]:
     return {name: np.ascontiguousarray(array, np.int32) for name, array in arrays.items()}
 
 
-def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = None) -> BinaryRules:
-    """`weights` [rule] are in the semiring and the precision that the kernel will use.
+def last_tags(grammar: Grammar) -> Integers:
+    """[symbol]: bit `tag % 64` for each tag that its last word can have."""
+    endings, tags = np.zeros(len(grammar.symbols), np.int64), grammar.lexicon.tags
+    endings[tags] = 1 << np.arange(len(tags)) % 64
+    parents, _, rights = grammar.binary.T
+    parents, lasts = np.concatenate([np.stack([parents, rights], axis=1), grammar.unary]).T
+    while (growing := endings[lasts] & ~endings[parents] != 0).any():
+        np.bitwise_or.at(endings, parents[growing], endings[lasts[growing]])
+    return endings
 
-    With `parent_count`, the rules of the symbols from there on are left out, but not their hooks.
-    """
+
+def binary_rules(grammar: Grammar, weights: Floats) -> BinaryRules:
+    """`weights` [rule] are in the semiring and the precision that the kernel will use."""
     symbol_count = len(grammar.symbols)
     parents, lefts, rights = grammar.binary.T.astype(np.int64)
     phrasal, (tops, feet) = grammar.phrasal, grammar.unary.T
@@ -124,8 +132,7 @@ def binary_rules(grammar: Grammar, weights: Floats, parent_count: int | None = N
     targets = parents.copy()
     targets[hooked] = np.argsort(hook_order)[hooks]
 
-    wanted = parents < (symbol_count if parent_count is None else parent_count)
-    stages, rules = np.nonzero(np.stack([over_a_word, phrasal])[:, lefts] & wanted)
+    stages, rules = np.nonzero(np.stack([over_a_word, phrasal])[:, lefts])
     sections = stages * (lexical_count + 1) + np.minimum(slot_of[rights[rules]], lexical_count)
     target_count = max(symbol_count, len(keys))
     _, groups, sizes = np.unique(

@@ -34,7 +34,7 @@ def blocked_splits(chart: Chart, width: int) -> Interval:
 
 
 @inline
-def _gather(chart: Chart, rules: BinaryRules, tile: int, width: int, slot: int) -> None:
+def gather_block(chart: Chart, rules: BinaryRules, tile: int, width: int, slot: int) -> None:
     """One slot's right children, into `Chart.siblings` as [split, width of the block]."""
     widest = widest_of(chart, tile)
     for split in range(*blocked_splits(chart, width)):
@@ -56,7 +56,7 @@ def sum_block(semiring: Any, chart: Chart, rules: BinaryRules, tile: int, width:
         if peek(chart.alive, hook):
             if peek(rules.hook_slots, hook) != slot:
                 slot = peek(rules.hook_slots, hook)
-                _gather(chart, rules, tile, width, slot)
+                gather_block(chart, rules, tile, width, slot)
             for split in range(lowest, end):
                 left = load(chart.hooks, (split - 1) * stride + hook * LANES)
                 prefetch(chart.hooks, (split - 1) * stride + ahead * LANES)

@@ -35,6 +35,13 @@ _TRIAL_WINDOWS = 3
 """A GPU's first windows also compile its kernels, so it is judged by the best of so many."""
 
 
+def _needs_host(model: Model, settings: Settings) -> bool:
+    """Whether a grammar is asked for something that only the CPU can give."""
+    unpruned = settings.search == "exhaustive" and settings.decode == "max-rule"
+    reads_forests = settings.confidence and isinstance(model, LatentGrammar)
+    return settings.search in HOST_ONLY or bool(settings.kbest) or unpruned or reads_forests
+
+
 class Dispatcher:
     """An `Engine` that may change its device.
 
@@ -51,10 +58,7 @@ class Dispatcher:
         self._best_rates: dict[Engine, float] = {}
         self._windows: Counter[Engine] = Counter()
         is_grammar = isinstance(model, Grammar | LatentGrammar)
-        unpruned = settings.search == "exhaustive" and settings.decode == "max-rule"
-        host_only = is_grammar and (
-            settings.search in HOST_ONLY or unpruned or bool(settings.kbest)
-        )
+        host_only = is_grammar and _needs_host(model, settings)
         self._words_before_gpu = math.inf
         if self._left_open:
             self.engine = self._host

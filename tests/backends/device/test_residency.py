@@ -6,14 +6,20 @@ import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._pytree import tree_leaves
 
 from tests.backends.device.support import Traffic
 from tests.backends.suite import make_batch
-from tests.support.grammars import random_grammar
+from tests.search.coarse_to_fine.models import random_latent
+from tests.support.grammars import random_grammar, random_sentences
 from torchcky.backends.device import scheduling
 from torchcky.backends.device.transfer import Download
 from torchcky.backends.protocol import Resources, Threshold
 from torchcky.backends.torch.backend import TorchBackend
+from torchcky.search.coarse_to_fine.device.search import DeviceSearch
+from torchcky.search.coarse_to_fine.search import CoarseToFine
+from torchcky.search.request import requests_of
+from torchcky.search.settings import Settings
 
 GRAMMAR = random_grammar(1, binary=20, unary=3, cyclic=False)
 # A torch built without CUDA cannot index even fake CUDA tensors.
@@ -27,8 +33,10 @@ def traffic(monkeypatch):
 
     def wait(download):
         download._bytes.cpu()
-        shapes = [shape for shape, _, _ in download._layouts]
-        return np.zeros(shapes[0], int), np.full(shapes[1], -np.inf), np.zeros(shapes[2], int)
+        return [
+            np.full(shape, -np.inf) if dtype.is_floating_point else np.zeros(shape, int)
+            for shape, dtype, _ in download._layouts
+        ]
 
     monkeypatch.setattr(Download, "wait", wait)
     with FakeTensorMode(allow_non_fake_inputs=True), watcher:
@@ -38,16 +46,15 @@ def traffic(monkeypatch):
 @pytest.fixture
 def triton_backend(triton_device, traffic, monkeypatch):
     from torchcky.backends.triton import backend, steps
+    from torchcky.search.coarse_to_fine.triton import forests
 
     def launch(kernel, grid, **arguments):
-        assert all(
-            item.device.type == "meta"
-            for item in arguments.values()
-            if isinstance(item, torch.Tensor)
-        )
+        tensors = [item for item in tree_leaves(arguments) if isinstance(item, torch.Tensor)]
+        assert {tensor.device.type for tensor in tensors} == {"meta"}
         traffic["kernels"] += 1
 
     monkeypatch.setattr(steps, "launch", launch)
+    monkeypatch.setattr(forests, "launch", launch)
     return backend.TritonBackend(GRAMMAR, ON_GPU)
 
 
@@ -86,6 +93,19 @@ def test_triton_parses_with_four_launches_a_width(triton_backend, traffic, lengt
     assert counts["kernels"] == 4 * max(lengths)
     # An allocation for each width, a sum for each position, and the lexicon.
     assert counts["operations"] <= 2 * max(lengths) + 35
+
+
+@pytest.mark.parametrize("lengths", [[4], [30, 7, 1] * 20])
+def test_triton_takes_one_launch_a_level_for_coarse_to_fine(triton_backend, traffic, lengths):
+    search = CoarseToFine(random_latent(0, 3, 8), Settings(), Resources())
+    device = DeviceSearch(search, ON_GPU, "triton")
+    for sentences in (random_sentences(0, [2]), random_sentences(0, lengths)):
+        traffic.clear()
+        device.first_tries(requests_of(sentences))
+    assert traffic["uploads"] == traffic["downloads"] == 1
+    # The unsplit chart, in which words need no `join_pairs`, then each level and the decoding.
+    assert traffic["kernels"] == 3 * max(lengths) - 1 + len(search.hierarchy.levels) + 1
+    assert traffic["operations"] <= max(lengths) + 80
 
 
 def test_triton_counts_rules_without_a_wait(triton_backend, traffic):

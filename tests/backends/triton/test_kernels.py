@@ -124,4 +124,7 @@ def test_every_kernel_compiles_once_and_none_spills():
         assert len({(record["kernel"], record["type"]) for record in compiled}) == len(compiled)
         assert {record["source"] for record in compiled} == KERNELS
     assert [record for record in records if record["spills"]] == []
+    # Shared memory in a kernel over spans would mean that its tile is transposed.
+    over_spans = [record for record in records if ".fill_kernels." in record["source"]]
+    assert {record["shared"] for record in over_spans} == {0}
     assert not any("i32" in record["signature"] for record in records)

@@ -88,6 +88,12 @@ def test_torch_prunes_as_the_cpu_does(name):
     assert max(map(abs, changes)) > 0.1
 
 
+def test_a_batch_of_one_word():
+    device, cpu = searches(random_latent(0, 2), "max-rule")
+    requests = requests_of([["ko"]])
+    assert_same_trees(device.first_tries(requests), {0: first_tries(cpu, requests)[0]})
+
+
 def test_given_tags_hold_even_against_the_lexicon():
     tags = ["T", "U", "T"], ["U", "U", "B"], [None, "U", "B"], None, ["no tag", None, "T"]
     requests = [Request(["ko", "mu", "unlisted"], row) for row in tags]

@@ -9,7 +9,7 @@ Triton 3.5 and 3.6 would transpose the tile. Every offset is computed in 64 bits
 import triton.language as tl
 
 from torchcky.backends.triton.launching import kernel
-from torchcky.backends.triton.reductions import ABSENT, absorb, block, settle
+from torchcky.backends.triton.reductions import ABSENT, absorb, along_spans, block, settle
 
 
 @kernel
@@ -38,7 +38,8 @@ def join_pairs(
     total = tl.zeros_like(peak)
     for split in range(first_split, last_split + 1):
         left_cell = tl.load(bases + split) + token
-        right_cell = tl.load(bases + width - split) + tl.load(starts + reach - split) + sentence
+        right_token = tl.load(starts + reach - split) + sentence
+        right_cell = along_spans(tl.load(bases + width - split), right_token)
         terms = tl.load(lefts + left_cell[None, None, :], spanned[None, None, :], ABSENT)
         terms += tl.load(rights + right_cell[None, None, :], spanned[None, None, :], ABSENT)
         peak, total = absorb(peak, total, terms, summing)
@@ -98,18 +99,17 @@ def prune(
     symbol, span = block(0, tile_rows), block(1, tile_spans)
     present = (symbol < symbol_count)[:, None] & (span < span_count)[None, :]
     symbol = tl.minimum(symbol, symbol_count - 1)[:, None]
-    span = span[None, :]
     spanned, token = span < span_count, first_token + span
     sentence = tl.load(sentences + token, spanned, 0)
     words_after = tl.load(reaches + token, spanned, width) - width
-    last_token = tl.load(starts + words_after + 1) + sentence
-    bound = tl.load(before + symbol * token_count + token, present, 0.0)
-    bound += tl.load(after + symbol * token_count + last_token)
+    last_token = along_spans(tl.load(starts + words_after + 1), sentence)
+    bound = tl.load(before + symbol * token_count + token[None, :], present, 0.0)
+    bound += tl.load(after + symbol * token_count + last_token[None, :])
     if context_size > 0:
-        row = symbol * context_size + tl.load(positions + token, spanned, 0)
-        bound += tl.load(context + row * context_size + words_after)
-    places = scores + tl.load(symbol_rows + symbol) * cell_count + span
-    dropped = tl.load(places, present, 0.0) + bound < tl.load(floors + sentence)
+        place = along_spans(tl.load(positions + token, spanned, 0) * context_size, words_after)
+        bound += tl.load(context + symbol * context_size * context_size + place[None, :])
+    places = scores + tl.load(symbol_rows + symbol) * cell_count + span[None, :]
+    dropped = tl.load(places, present, 0.0) + bound < tl.load(floors + sentence)[None, :]
     tl.store(places, ABSENT, present & dropped)
 
 

@@ -48,8 +48,8 @@ def _keep_general(tensors: tuple[Any, ...]) -> None:
 
     Each is to be aligned, as a tensor with storage of its own is, and here it passes for over 2 GB.
     """
-    for tensor in tensors:
-        tensor.ptr_range = _no_small_range
+    for tensor in filter(torch.is_tensor, tensors):
+        vars(tensor)["ptr_range"] = _no_small_range
 
 
 def _no_small_range() -> int:

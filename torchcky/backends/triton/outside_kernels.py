@@ -3,7 +3,7 @@
 import triton.language as tl
 
 from torchcky.backends.triton.launching import kernel
-from torchcky.backends.triton.reductions import ABSENT, absorb, block, settle
+from torchcky.backends.triton.reductions import ABSENT, absorb, along_spans, block, settle
 
 
 @kernel
@@ -31,10 +31,10 @@ def spread(
         present, child = (size > 0)[:, None] & spanned[None, :], tl.minimum(child, child_count - 1)
         reach = tl.load(reaches + token, spanned, width)
         right_token = tl.load(starts + reach - split) + tl.load(sentences + token, spanned, 0)
-        left_cell = tl.load(bases + split) + token
-        right_cell = tl.load(bases + width - split) + right_token
-        own_cell = tl.where(to_right != 0, right_cell, left_cell)
-        sibling_cell = tl.where(to_right != 0, left_cell, right_cell)
+        own_token = tl.where(to_right != 0, right_token, token)
+        sibling_token = tl.where(to_right != 0, token, right_token)
+        own_cell = along_spans(tl.load(bases + own_width), own_token)
+        sibling_cell = along_spans(tl.load(bases + width - own_width), sibling_token)
         places = outside + tl.load(child_rows + child)[:, None] * cell_count + own_cell[None, :]
 
         peak = tl.load(places, present, ABSENT)

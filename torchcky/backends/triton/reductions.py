@@ -18,6 +18,16 @@ def block(axis: tl.constexpr, size: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def along_spans(base: tl.tensor, offsets: tl.tensor) -> tl.tensor:
+    """`base + offsets` [span], marked as running in order, which they mostly do.
+
+    Unmarked, Triton 3.5 and 3.6 spread a warp's loads over rows, and then transpose the tile. The
+    mark decides nothing else: no pointer is known to be aligned, so no loads are ever merged.
+    """
+    return tl.max_contiguous(base + offsets, 2)
+
+
+@triton.jit
 def absorb(
     peak: tl.tensor, total: tl.tensor, terms: tl.tensor, summing: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:

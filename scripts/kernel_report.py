@@ -21,8 +21,10 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from torchcky import DensePCFG, LowRankPCFG, SpanCRF
 from torchcky.backends.protocol import Batch, Resources, Threshold
 from torchcky.backends.triton.backend import TritonBackend
+from torchcky.distributions import devices
 from torchcky.formats.rule_lists.reading import TextFile, read_rule_list
 from torchcky.grammar.grammar import Grammar
 from torchcky.search.coarse_to_fine.device.search import DeviceSearch
@@ -78,6 +80,29 @@ def exercise_coarse_to_fine(substates: int, lengths: list[int]) -> None:
     DeviceSearch(search, Resources(), "triton").first_tries(requests)
 
 
+def exercise_modules(lengths: list[int], double: bool) -> None:
+    """Each distribution, forward and backward."""
+    count, size = len(lengths), max(lengths)
+
+    def zeros(*shape: int) -> torch.Tensor:
+        dtype = torch.float64 if double else torch.float32
+        return torch.zeros(shape, dtype=dtype, requires_grad=True)
+
+    terms, roots, spans, factor = (
+        zeros(count, size, 1),
+        zeros(1),
+        zeros(count, size, size),
+        zeros(2, 1),
+    )
+    with mock.patch.object(devices, "uses_triton", return_value=True):
+        for distribution in (
+            SpanCRF(spans, lengths),
+            DensePCFG(terms, zeros(1, 2, 2), roots, lengths, span_scores=spans),
+            LowRankPCFG(terms, None, factor, factor, roots, lengths),
+        ):
+            distribution.log_partition.sum().backward()
+
+
 def record_launches() -> list[Launch]:
     launches = []
 
@@ -89,6 +114,7 @@ def record_launches() -> list[Launch]:
     with mock.patch.object(triton.JITFunction, "run", record):
         for rules, lengths, double in itertools.product(GRAMMARS, BATCHES, (False, True)):
             exercise(grammar_of(rules), lengths, double)
+            exercise_modules(lengths, double)
         for substates, lengths in itertools.product((1, 16), BATCHES):
             exercise_coarse_to_fine(substates, lengths)
     return launches
@@ -117,9 +143,8 @@ def compile_for(target: str, launches: list[Launch]) -> list[dict[str, Any]]:
             options = {name: value for name, value in options.items() if name != "maxnreg"}
         binary = kernel.warmup(**options)
         if binary.hash not in records:
-            double = any(
-                getattr(value, "dtype", None) == torch.float64 for value in options.values()
-            )
+            types = {getattr(value, "dtype", None) for value in options.values()}
+            double = torch.float64 in types and torch.float32 not in types
             records[binary.hash] = {
                 "kernel": ", ".join([kernel.__name__, *variant_of(kernel, options)]),
                 "source": f"{kernel.fn.__module__}.{kernel.__name__}",

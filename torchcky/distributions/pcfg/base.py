@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchcky.distributions import arguments
+from torchcky.distributions import arguments, devices
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.binary import BinaryNodes, add_by_tree, index_binary_trees
 from torchcky.distributions.charts import close_padding, words_within
@@ -54,7 +54,7 @@ class PCFG(TreeDistribution):
         if spans is not None:
             spans = close_padding(spans.to(dtype), lengths).expand(shape)
         super().__init__(
-            ScaledRecurrence(lengths, contraction),
+            _recurrence(lengths, contraction),
             replace(scores, spans=spans, terms=terms).map(lambda tensor: tensor.to(dtype)),
             lengths,
             arguments.read_labels(labels, symbols),
@@ -119,3 +119,11 @@ class PCFG(TreeDistribution):
             scores = span_scores[nodes.rows, nodes.firsts, nodes.lasts, nodes.labels]
             parts.append((nodes.trees, scores))
         return add_by_tree(len(trees), *parts)
+
+
+def _recurrence(lengths: Tensor, contraction: Contraction) -> ScaledRecurrence:
+    if devices.uses_triton(lengths.device):
+        from torchcky.distributions.pcfg.triton import enter_sums
+
+        return ScaledRecurrence(lengths, contraction, enter_sums)
+    return ScaledRecurrence(lengths, contraction)

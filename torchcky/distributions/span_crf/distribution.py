@@ -6,7 +6,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torchcky.distributions import arguments
+from torchcky.distributions import arguments, devices
 from torchcky.distributions.base import TreeDistribution, Trees
 from torchcky.distributions.binary import add_by_tree, index_binary_trees
 from torchcky.distributions.bracketings import BracketingHypergraph, fill_bracketings
@@ -110,6 +110,10 @@ def _check_bracketings(counts: Tensor, lengths: Tensor) -> None:
 
 def _recurrence(scores: Tensor, lengths: Tensor) -> SpanRecurrence:
     """Kernels are imported late, as each device has no use for the other's compiler."""
+    if devices.uses_triton(scores.device):
+        from torchcky.distributions.span_crf.triton import TritonRecurrence
+
+        return TritonRecurrence(lengths.contiguous())
     if scores.is_cpu and scores.dtype == torch.float32:
         from torchcky.distributions.span_crf.cpu import CpuRecurrence
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchcky.distributions import devices
 from torchcky.distributions.binary import BinaryNodes
 from torchcky.distributions.gradients import eager
 from torchcky.distributions.log_space import to_numpy
@@ -77,6 +78,10 @@ class DensePCFG(PCFG):
 def _contraction(scores: DenseScores) -> DenseContraction:
     """Kernels are imported late, as each device has no use for the other's compiler."""
     sizes = scores.nonterminals, scores.terms.shape[-1]
+    if devices.uses_triton(scores.terms.device):
+        from torchcky.distributions.pcfg.dense.triton import TritonContraction
+
+        return TritonContraction(*sizes)
     if scores.terms.is_cpu and scores.nonterminals in _COMPILED_SIZES:
         from torchcky.distributions.pcfg.dense.cpu import CpuContraction
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcky.distributions import devices
 from torchcky.distributions.binary import BinaryNodes
 from torchcky.distributions.gradients import eager
 from torchcky.distributions.log_space import log_sum, to_numpy, widen
@@ -68,7 +69,7 @@ class LowRankPCFG(PCFG):
         rights = self._read_rules("rights", rights, "symbol rank", terms, **sizes)
         roots = self._read_rules("roots", roots, "nonterminal", terms, **sizes)
         scores = LowRankScores(span_scores, terms, roots, parents, lefts, rights)
-        super().__init__(scores, LowRankContraction(), lengths, mask, labels, words)
+        super().__init__(scores, _contraction(terms.device), lengths, mask, labels, words)
 
     def _rule_scores(self, nodes: BinaryNodes) -> Tensor:
         def entries(factor: Tensor, *index: Tensor) -> Tensor:
@@ -115,3 +116,11 @@ class LowRankPCFG(PCFG):
             return graph
         parents = None if scores.parents is None else to_numpy(scores.parents[0])
         return RankHypergraph(graph, parents, (child(scores.lefts[0]), child(scores.rights[0])))
+
+
+def _contraction(device: torch.device) -> LowRankContraction:
+    if devices.uses_triton(device):
+        from torchcky.distributions.pcfg.low_rank.triton import TritonContraction
+
+        return TritonContraction()
+    return LowRankContraction()

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from torchcky.errors import InputError
 from torchcky.files.compression import peek
 
+NOT_UTF8 = "not UTF-8, so read as cp1252 (Latin-1); --encoding names another"
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -99,7 +101,7 @@ class Decoder:
             self._warn(number, "bytes that are not UTF-8 were read as cp1252")
             return line.translate(_STRAY_BYTES)
         if not self._seen_cp1252:
-            self._warn(number, "not UTF-8, so read as cp1252 (Latin-1); --encoding names another")
+            self._warn(number, NOT_UTF8)
         self._seen_cp1252 = True
         return line.encode("utf-8", "surrogateescape").decode("latin-1").translate(_CP1252)
 

@@ -128,6 +128,22 @@ Owls (a sample
         ["(S (NP (DT The) (NN owl)) (VP (VBD ate) (NP (CD 1/2))) (. .))"],
         "split 5 word/TAG items",
     ),
+    "layers": Shape(
+        "( (S (NP {english=owls}{turkish=baykuslar}{namedEntity=NONE}) (DT {turkish=*NONE*})"
+        " (VP {turkish=avlanir} {english=go hunting}))  )\n",
+        ["(S (NP baykuslar) (VP avlanir))"],
+        "left out 1 empty element; took the word from 3 leaf annotations",
+    ),
+    "remarks": Shape(
+        "(IP (NP (N owls)) <+ cf N (or NPR +>\n    (SYM <+) (SYM +>)) <+ ERROR N > NPR+>\n",
+        ["(IP (NP (N owls)) (SYM <+) (SYM +>))"],
+        "left out 2 comments",
+    ),
+    "scores": Shape(
+        "(S (N owls) (V hunt)) # 7.6E-11\n(S\n  (N mice) (V run)) (p=0.5)\n(S (N 1) (N 2))\t-4.5\n",
+        ["(S (N owls) (V hunt))", "(S (N mice) (V run))", "(S (N 1) (N 2))"],
+        "left out 3 scores",
+    ),
     "spmrl": Shape(
         "( (SENT (NP (NC##lem=hibou|n=p## hiboux)) (VN (V##lem=voler## volent))))\n",
         ["(SENT (NP (NC hiboux)) (VN (V volent)))"],

@@ -122,7 +122,7 @@ def test_function_tags_can_be_kept_without_their_indices(name, start):
         ("CCGbank", "ID=owls.1 PARSER=GOLD\n(<T NP 0 1> (<L N NNS NNS owls N>) )\n"),
         ("discbracket", "(S (VP (NN 0=Mäuse) (VV 2=gejagt)) (VA 1=hat))\n"),
         ("PENMAN", '# sent = owls\n(NP\n    :Head (N :t "owls"))\n'),
-        ("JSON", '{"tree": "(S (N owls))"}\n'),
+        ("JSON", '[{"tree": "(S (N owls))"}]\n'),
     ],
 )
 @pytest.mark.parametrize("command", ["trees", "draw"])

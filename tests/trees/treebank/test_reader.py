@@ -81,6 +81,19 @@ def test_trees_without_root_or_indentation(tmp_path):
     assert [tree.leaves() for tree in read_trees(path)] == [["a", "b", "c"], ["d"]]
 
 
+def test_one_label_may_open_most_lines_of_an_unindented_tree(tmp_path):
+    (path := tmp_path / "trees").write_text("(S\n(S (N a))\n(S (N b)))\n(S (N c))\n")
+    assert [tree.leaves() for tree in read_trees(path)] == [["a", "b"], ["c"]]
+
+
+def test_a_folder_in_latin_1_draws_one_warning(tmp_path, caplog):
+    for name in "abc":
+        (tmp_path / name).write_bytes("(N café)".encode("latin-1"))
+    for readings in 1, 2:
+        assert [tree.leaves() for tree in read_trees(tmp_path)] == [["café"]] * 3
+        assert caplog.text.count("not UTF-8") == readings
+
+
 def test_an_unlabelled_bracket_is_no_phrase():
     assert str(normalise(Tree.from_string("( ( (N a)) (V b))"))) == "(ROOT (N a) (V b))"
 

@@ -9,9 +9,11 @@ class Change(Enum):
 
     IDENTIFIER = "left out", "identifier{s}"
     COMMENT = "left out", "comment{s}"
+    SCORE = "left out", "score{s}"
     LEMMA = "left out", "lemma{s}"
     EMPTY_ELEMENT = "left out", "empty element{s}"
     WORDLESS_TREE = "left out", "tree{s} without words"
+    LAYERS = "took the word from", "leaf annotation{s}"
     JOINED_WORDS = "joined the words of", "terminal{s} with _"
     SLASHED_TAG = "split", "word/TAG item{s}"
     DISCONTINUITY = "reattached parts of", "discontinuous phrase{s} to a higher node"

@@ -25,6 +25,12 @@ NAMED_TRACE = re.compile(
 )
 SLASHED_WORD = re.compile(r"(.+)/([^a-z\d/][^a-z/]*)")
 
+_WORD_LAYERS = [
+    re.compile(rf"\{{{name}=([^{{}}]+)\}}")
+    for name in ("word", "form", "turkish", "persian", "english")
+]
+"""The first that a leaf has is its word: a translated treebank also keeps the English."""
+
 _SAMPLE_SIZE = 32
 _USUAL = 0.8
 """The share of cases that makes a habit."""
@@ -53,6 +59,7 @@ class Leaves(Enum):
     SPACED_LEMMAS = "(NNS owls owl)"
     NOTES = "(NNS barn owls (lemma barn owl))"
     BRACKETED = "(NNS (barn owls))"
+    LAYERS = "(NNS {turkish=baykuşlar}{english=owls})"
 
 
 @dataclass(frozen=True)
@@ -97,7 +104,7 @@ def recognise(passages: Sequence[Passage]) -> Conventions:
     relabel = _label_rule(text, nodes, leaves)
     traces = not tags_traces and (
         identifiers
-        or leaves is Leaves.BRACKETED
+        or leaves in (Leaves.BRACKETED, Leaves.LAYERS)
         or bool(_STAR_OR_ZERO_TRACE.search(text if leaves is Leaves.UNTAGGED else sample_text))
         or _has_named_trace(text)
     )
@@ -131,6 +138,14 @@ def split_lemma(leaf: str) -> tuple[str, str]:
     if leaf[place + 1].lower() != leaf[0].lower():
         place = hyphens[len(hyphens) // 2]
     return leaf[:place], leaf[place + 1 :]
+
+
+def layered_word(pieces: list[str]) -> str | None:
+    """The word in a terminal that is a row of `{key=value}`."""
+    if not pieces[0].startswith("{"):
+        return None
+    leaf = "_".join(pieces)
+    return next((found[1] for layer in _WORD_LAYERS if (found := layer.search(leaf))), None)
 
 
 def _sample(passages: Sequence[Passage]) -> list[Passage]:
@@ -199,6 +214,8 @@ def _leaves(nodes: list[Tree], text: str, identifiers: bool) -> Leaves:
     if _are_bracketed(phrases, len(innermost), text):
         return Leaves.BRACKETED
     terminals = [_words(node) for node in innermost if node.children]
+    if sum(bool(layered_word(words)) for words in terminals) > _USUAL * len(terminals):
+        return Leaves.LAYERS
     loose = [word for node in phrases for word in _words(node)]
     spaced = [words for words in terminals if len(words) == 2]
     if _are_lemmas(spaced, len(terminals) + len(loose)):

@@ -3,9 +3,11 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from contextlib import contextmanager
+from itertools import chain, count, islice
 from pathlib import Path
 
+from torchcky.files.decoding import NOT_UTF8
 from torchcky.files.reading import Source, is_standard_stream, name_of, read_lines
 from torchcky.trees.syntax import is_comment
 from torchcky.trees.treebank.export import is_export
@@ -42,7 +44,26 @@ def treebank_files(path: Source, encoding: str | None) -> Iterator[tuple[str, It
     if not is_folder(path):
         yield name_of(path), read_lines(path, encoding)
         return
-    folder = Path(name_of(path))
+    with _encoding_told_once():
+        yield from _files_in(Path(name_of(path)), encoding)
+
+
+@contextmanager
+def _encoding_told_once() -> Iterator[None]:
+    """A corpus may have hundreds of files, all in Latin-1."""
+    times = count()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not (record.getMessage().endswith(NOT_UTF8) and next(times))
+
+    _log.addFilter(is_news)
+    try:
+        yield
+    finally:
+        _log.removeFilter(is_news)
+
+
+def _files_in(folder: Path, encoding: str | None) -> Iterator[tuple[str, Iterable[str]]]:
     for file in sorted(folder.rglob("*")):
         hidden = any(part.startswith(".") for part in file.relative_to(folder).parts)
         if hidden or not file.is_file():

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, filterfalse
+from itertools import accumulate, filterfalse, pairwise
 from typing import NamedTuple
 
 from torchcky.trees.normalise import is_root
@@ -14,6 +14,9 @@ from torchcky.trees.syntax import balance, is_comment
 _IDENTIFIER = re.compile(r"\s*+(?:(?=[^\s()]*\d)[^\s()]++[ \t]++|[^\s()]++\t[ \t]*+)(?=\()")
 _NUMBERED_HEADING = re.compile(r"\s*#\d")
 _BLOCK_COMMENTS = {"/*": "*/", "/~*": "*~/"}
+_REMARK = re.compile(r"(?:^|(?<=\)))\s*+<\+\s.{0,500}?\+>")
+_DECIMAL = r"-?(?:\d++(?:\.\d++)?+(?:[eE][-+]?\d++)?+|inf)"
+_SCORE = re.compile(rf"(?<=\))\s++(?:[(\[]p={_DECIMAL}[)\]]|#?\s*+{_DECIMAL})\s*+$")
 _FIRST_LABEL = re.compile(r"\s*\(?\s*([^\s()]*)")
 
 
@@ -33,10 +36,15 @@ class _Margins:
 
     @cached_property
     def _has_unindented_trees(self) -> bool:
-        """Whether the brackets balance, and no one label opens most lines as a root would."""
+        """Whether the brackets balance, and lines at the margin do not all look like roots."""
         openings = Counter(_first_label(line) for line in self.lines if line.startswith("("))
         is_varied = 2 * max(openings.values(), default=0) <= openings.total()
-        return is_varied and not sum(map(balance, filterfalse(is_comment, self.lines)))
+        has_child_at_margin = any(
+            first.startswith("(") and ")" not in first and second.startswith("(")
+            for first, second in pairwise(self.lines)
+        )
+        is_balanced = not sum(map(balance, filterfalse(is_comment, self.lines)))
+        return is_balanced and (is_varied or has_child_at_margin)
 
     def is_next_tree(self, first: str, previous: str, line: str) -> bool:
         """Whether `line` opens a new tree, though that which `first` opens is still open."""
@@ -61,6 +69,20 @@ def without_block_comments(lines: Sequence[str]) -> list[str]:
         if closing and line.rstrip().endswith(closing):
             kept[opened : place + 1], closing = [""] * (place + 1 - opened), ""
     return kept
+
+
+def without_remarks(lines: Sequence[str]) -> tuple[list[str], int]:
+    """The lines without annotators' remarks, `<+ as here +>`, and the number of those."""
+    found = [_REMARK.subn("", line) if "<+" in line else (line, 0) for line in lines]
+    return [line for line, _ in found], sum(count for _, count in found)
+
+
+def without_score(passage: Passage) -> Passage:
+    """Many parsers print one after each tree, as NLTK does `(p=0.5)`."""
+    last = passage.lines[-1]
+    if last.endswith("))") or not (score := _SCORE.search(last)):
+        return passage
+    return passage._replace(lines=[*passage.lines[:-1], last[: score.start()]])
 
 
 def without_identifiers(lines: Sequence[str]) -> tuple[list[str], int]:

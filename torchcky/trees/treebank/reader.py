@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from operator import is_not
 from os import PathLike
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ from torchcky.trees.treebank.passages import (
     bracket_passages,
     without_block_comments,
     without_identifiers,
+    without_remarks,
+    without_score,
 )
 
 _log = logging.getLogger("torchcky")
@@ -101,9 +104,13 @@ class TreebankReader:
         if export.is_export(lines):
             passages = list(export.export_passages(lines, first_line))
             return TreeFile(name, lines, passages, Conventions(labels.as_written), is_export=True)
-        lines, identifiers = without_identifiers(without_block_comments(lines))
+        lines, remarks = without_remarks(without_block_comments(lines))
+        lines, identifiers = without_identifiers(lines)
+        scored = list(bracket_passages(lines, first_line))
+        passages = list(map(without_score, scored))
+        self._changes[Change.COMMENT] += remarks
         self._changes[Change.IDENTIFIER] += identifiers
-        passages = list(bracket_passages(lines, first_line))
+        self._changes[Change.SCORE] += sum(map(is_not, scored, passages))
         conventions = recognise(passages)
         if self.keep_functions:
             conventions = replace(conventions, relabel=labels.without_indices)

@@ -14,6 +14,7 @@ from torchcky.trees.treebank.conventions import (
     Conventions,
     Leaves,
     is_metadata,
+    layered_word,
     split_lemma,
 )
 
@@ -62,6 +63,9 @@ def _clean_node(
     if conventions.leaves is Leaves.SPACED_LEMMAS and is_terminal and len(words) == 2:
         changes[Change.LEMMA] += 1
         return None if NAMED_TRACE.fullmatch(words[0]) else Tree(label, words[:1])
+    if conventions.leaves is Leaves.LAYERS and is_terminal and (word := layered_word(words)):
+        changes[Change.LAYERS] += 1
+        children = [word]
     kept: list[Tree | str] = []
     for child in children:
         if isinstance(child, Tree):

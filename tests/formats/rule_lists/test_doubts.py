@@ -114,7 +114,11 @@ def test_a_mistake_is_located_in_the_right_one_of_two_files(tmp_path, rules, wor
 
 @pytest.mark.parametrize(
     "text",
-    ["Owls hunt mice at night .\nLarks sing .\nThe wren hides .\n", "(S (N owls) (V hunt))\n" * 3],
+    [
+        "Owls hunt mice at night .\nLarks sing .\nThe wren hides .\n",
+        "(S (N owls) (V hunt))\n" * 3,
+        "(S (N owls) (V hunt)) # 0.25\n" * 3,
+    ],
 )
 def test_sentences_and_trees_are_not_taken_for_rules(tmp_path, text):
     assert parsed(tmp_path, text, "a").is_refusal("g:1: expected a rule")
@@ -123,6 +127,19 @@ def test_sentences_and_trees_are_not_taken_for_rules(tmp_path, text):
 def test_a_table_with_its_columns_the_wrong_way_round_is_refused(tmp_path):
     table = "rhs,lhs,weight\n" + written("{1},{0},{2}")
     assert parsed(tmp_path, table, "a").is_refusal("g:1: the parent's column must come before")
+
+
+def test_a_weight_after_a_hash_is_never_taken_for_a_comment(tmp_path):
+    rules = written("{0} -> {1} # {2}") + "Act -> fly # 0.5 rare"
+    assert parsed(tmp_path, rules, "owls fly").is_refusal("g:7: more follows the weight")
+    outcome = parsed(tmp_path, rules.replace("rare", "# rare"), "owls fly")
+    assert probability(outcome) == pytest.approx(0.9 * 0.4 * 0.5)
+
+
+def test_a_start_without_rules_is_skipped_with_a_warning(tmp_path):
+    outcome = parsed(tmp_path, "TOP ; 1.0\n" + written("{0} -> {1}; {2}"), "owls hunt")
+    assert "line 1 is skipped: it names TOP, which has no rules" in outcome.errors
+    assert probability(outcome) == pytest.approx(0.9 * 0.4 * 0.7)
 
 
 def test_ebnf_draws_a_warning(tmp_path):

@@ -79,7 +79,16 @@ SHAPES = {
     "quotes as names": Shape(COURSE, 2 * 0.25, "(ROOT (S (Noun #) (PUNC'' '')))", said="counts"),
     "weight before arrow": Shape(written("{2} {0} -> {1}"), said="weights first"),
     "tight arrow": Shape(f"Grammar\n{written('{2} {0}->{1}')}Lexicon\n", said="as headings: 2"),
-    "priors": Shape(written("{2} 1 5 {0} --> {1}")),
+    "priors": Shape(written("{2} 1 5 {0} --> {1}"), said="further numbers ignored"),
+    "weight at the arrow": Shape(written("{0} ({2}) -> {1}")),
+    "bare weight at the arrow": Shape(written("{0} {2} -> {1}")),
+    "tight weight at the arrow": Shape(written("{0}[{2}]->{1}")),
+    "indexed symbols": Shape(
+        "S -> N(1) V(1)\nN(1) -> a\nV(1) -> b", 1, "(S (N-LRB-1-RRB- a) (V-LRB-1-RRB- b))"
+    ),
+    "further column": Shape(
+        written("{2}\t{0}\t{1}").replace("Bird Act", "Bird Act\t2"), said="further numbers ignored"
+    ),
     "some priors": Shape("S --> Bird Act\n2 1 Bird --> owls\n0.5 Act --> hunt\n1 1 1 Act --> 7", 1),
     "weight last": Shape(written("{0} -> {1} {2}"), said="weights last"),
     "no arrow": Shape(written("{0} {1} {2}"), said="no arrow"),
@@ -156,6 +165,10 @@ SHAPES = {
         "(S (Bird owls) (Act hunt) ?)",
         lexicon="owls Bird\nhunt Act Bird",
     ),
+    "listed words": Shape(
+        "S -> Bird Act\nBird -> larks, owls\nAct -> hunt,sing", 1, said="lists of"
+    ),
+    "listed in a lexicon": Shape("S -> Bird Act", 1, lexicon="Bird,larks,owls\nAct,hunt,sing,fly"),
     "bitpar": Shape("3 S Bird Act\n", 3 * 2 * 5, lexicon="owls\tBird 2\nhunt\tBird 1 Act 5\n"),
     "printed by NLTK": Shape(
         "NP|<JJ-NN> -> JJ NN [1.0]\nNP -> DT NP|<JJ-NN> [0.5]\nDT -> 'a' [1.0]\n"

@@ -10,13 +10,20 @@ from torchcky.formats.rule_lists.layout import BRACKETS, Layout, layout_of
 from torchcky.formats.rule_lists.lines import Start, Text, not_a_rule
 from torchcky.formats.rule_lists.outline import Outline, outline_of
 from torchcky.formats.rule_lists.scanning import Production, Scanner
-from torchcky.formats.rule_lists.separators import joined_names, leaves_of, rewritten, without_ends
+from torchcky.formats.rule_lists.separators import (
+    joined_names,
+    leaves_of,
+    rewritten,
+    with_listed_words,
+    without_ends,
+)
 from torchcky.grammar.rules import Word
 
 _NLTK_SYMBOL = re.compile(r"""[^\s'"|\[\]#][^\s'"|\[\]]*""")
 """It takes more than NLTK's own pattern does, for treebank labels such as PRP$."""
 _FAULTY_WEIGHT = re.compile(r"\d[.,/]++\d|(?<!\w)\.\d|^[\[(][-+]?\d")
 _FEATURE = re.compile(r"\[\w+=")
+_LISTED = "lists of words as alternatives"
 
 
 @dataclass
@@ -65,6 +72,11 @@ def read_lexicon(text: Text, rule_names: set[str], choices: Choices) -> Listing:
     tags = {rule.parent for rule in outline.rules}
     if outline.arrow:
         _warn_of_ebnf(listing, tags)
+    # Where most tags have one line, a line lists words, and is no name such as `New York`.
+    spaced = not outline.arrow and 2 * len(tags) > len(listing.productions)
+    if listed := with_listed_words(listing.productions, tags, spaced):
+        listing.productions = listed
+        listing.traits.append(_LISTED)
 
     def entry(rule: Production) -> Production:
         """A word may equal a tag, but among several a tag is a tag."""
@@ -92,8 +104,9 @@ def _scan(text: Text, tags: set[str], choices: Choices) -> tuple[Listing, Outlin
         _refuse_lost_weights(productions, symbols, layout, optional=bool(outline.arrow))
     traits = [f"`{outline.arrow}`" if outline.arrow else "no arrow"]
     traits.append("no weights" if choices.place == "no-weights" else layout.weight_places)
+    traits += ["further numbers ignored"] * outline.has_further_numbers
     traits += [f"lines skipped as headings: {outline.headings:,}"] * bool(outline.headings)
-    doubts = [layout.doubt] if layout.doubt else []
+    doubts = [*outline.doubts, *filter(None, [layout.doubt])]
     return Listing(productions, traits, outline.starts, doubts), outline, layout
 
 
@@ -140,6 +153,9 @@ def _read_separators(listing: Listing, symbols: set[str]) -> None:
         separator, parts = joined
         listing.productions = rewritten(listing.productions, parts)
         listing.traits.append(f"{separator} between children")
+    elif listed := with_listed_words(listing.productions, symbols):
+        listing.productions = listed
+        listing.traits.append(_LISTED)
 
 
 def _read_nothing(listing: Listing, symbols: set[str], arrows: bool) -> None:

@@ -22,6 +22,12 @@ _NAMED_START = re.compile(r"(?i:start|root|axiom)(?:[ _]?(?i:symbol|variable))?[
 _LONE_NAME = re.compile(rf"(\S+)(?:\s++[\[(;:#]?\s*+({NUMBER})[\])]?)?")
 _TABLE_ROW = re.compile(rf"""[^\s,;]++([,;]|(?<=")\t(?=")).*\1\s*+(?:{NUMBER}|[^\s,;]++)\1?""")
 _PARENT_LAST = re.compile(r"(?i:rhs|children|right)\b.*\b(?i:lhs|parent|left)\b")
+_WEIGHT_BEFORE_ARROW = re.compile(
+    rf"(?!{NUMBER}[:)]?\s)(?P<parent>[^\s(\[]++)"
+    rf"(?P<weight>\s++{NUMBER}|(?:\s++|(?=.\d*+\.))[\[(]{NUMBER}[\])])\s*+(?={ARROW})"
+)
+_FURTHER_COLUMN = re.compile(rf"({NUMBER}\t++\S++\t++\S++(?: \S++)++)\t++\d++")
+_OPEN_NODE = re.compile(r"\(\w[^\s()]*+")
 _RULE_MARKS = re.compile(r"""['"|>\[]|\d\.\d""")
 
 
@@ -39,11 +45,14 @@ class Outline(NamedTuple):
     rules: list[RuleLine]
     starts: list[Start]
     headings: int
+    doubts: list[str]
+    has_further_numbers: bool = False
+    """Whether some rules have more numbers beside them than a weight."""
 
 
 def outline_of(text: Text, weight_last: bool = False) -> Outline:
     """`weight_last` settles the matter where the symbols are numbers too."""
-    lines = text.statements
+    lines = _with_weights_first(text.statements)
     margin = min((line.indent for line in lines), default=0)
     openers = sum(line.indent == margin and line.text[0] not in "|;" for line in lines)
     for arrow, share in _ARROWS.items():
@@ -53,6 +62,18 @@ def outline_of(text: Text, weight_last: bool = False) -> Outline:
         if len(heads) - heads.count(None) > share * openers:
             return _with_arrows(lines, heads, text.starts)
     return _without_arrows(_without_delimiters(lines), text.starts, weight_last)
+
+
+def _with_weights_first(lines: list[Line]) -> list[Line]:
+    """`S (0.5) -> A` becomes `(0.5) S -> A`."""
+
+    def moved(line: Line) -> Line:
+        if not (head := _WEIGHT_BEFORE_ARROW.match(line.text)):
+            return line
+        fields = head["weight"].strip(), head["parent"], line.text[head.end() :]
+        return line._replace(text=" ".join(fields))
+
+    return list(map(moved, lines))
 
 
 def _joined(
@@ -91,7 +112,8 @@ def _with_arrows(
         else:
             others.append(line)
     [(arrow, _)] = Counter(head["arrow"] for head in heads if head).most_common(1)
-    return _with_other_lines(arrow, rules, others, starts)
+    has_priors = any(head and len(_NUMBER.findall(head["leading"])) > 1 for head in heads)
+    return _with_other_lines(arrow, rules, others, starts)._replace(has_further_numbers=has_priors)
 
 
 def _without_delimiters(lines: list[Line]) -> list[Line]:
@@ -127,6 +149,13 @@ def _without_arrows(lines: list[Line], starts: list[Start], weight_last: bool) -
         raise InputError(
             "the parent's column must come before the children's", line=lines[0].number
         )
+    # Where spaces part the children, a tab ends them. A number on every line may be the weight.
+    columns = [_FURTHER_COLUMN.fullmatch(line.text) for line in lines]
+    if has_column := any(columns) and not all(is_number(line.text.split()[-1]) for line in lines):
+        lines = [
+            line._replace(text=cut[1]) if cut else line
+            for line, cut in zip(lines, columns, strict=True)
+        ]
     rows = [line.text.split() for line in lines]
     numbers = _leading_numbers(rows, weight_last)
     has_digits = [any(map(str.isdigit, line.text)) for line in lines]
@@ -139,7 +168,8 @@ def _without_arrows(lines: list[Line], starts: list[Start], weight_last: bool) -
         else:
             rest = " ".join(row[numbers + 1 :])
             rules.append(RuleLine(line.number, row[0] if numbers else None, row[numbers], rest))
-    return _with_other_lines("", rules, others, starts)
+    outline = _with_other_lines("", rules, others, starts)
+    return outline._replace(has_further_numbers=has_column or numbers > 1)
 
 
 def _with_other_lines(
@@ -147,7 +177,11 @@ def _with_other_lines(
 ) -> Outline:
     """Such a line names a start symbol, or is a heading, unless it looks like a slip."""
     parents, starts, headings = {rule.parent for rule in rules}, starts.copy(), 0
+    if 2 * sum(bool(_OPEN_NODE.fullmatch(parent)) for parent in parents) > len(parents):
+        cause = "expected a rule such as `S -> NP VP`, but found nested brackets"
+        raise InputError(f"{cause}; `torchcky train` reads trees", line=rules[0].number)
     used = {name for rule in rules for name in rule.rest.split()} if others else set()
+    doubts = []
     for line in others:
         fields, opens = line.text.split(), not rules or line.number < rules[0].number
         lone, named = _LONE_NAME.fullmatch(line.text), _NAMED_START.fullmatch(line.text)
@@ -155,6 +189,8 @@ def _with_other_lines(
             starts.append(Start(line.number, lone[1], lone[2]))
         elif named and named[1] in parents:
             starts.append(Start(line.number, named[1]))
+        elif lone and lone[2] and rules and opens and lone[1] not in used:
+            doubts.append(f"line {line.number} is skipped: it names {lone[1]}, which has no rules")
         elif len(rules) <= headings:
             raise not_a_rule(others[0])
         elif (
@@ -166,4 +202,4 @@ def _with_other_lines(
             raise not_a_rule(line, f"that on line {rules[0].number}")
         else:
             headings += 1
-    return Outline(arrow, rules, starts, headings)
+    return Outline(arrow, rules, starts, headings, doubts)

@@ -22,6 +22,7 @@ _WORD = (
     r"""u?(?P<quote>['"])"""
     r"(?P<word>(?:\\\\|\\(?P=quote)(?![\s|\[]|$)|(?!(?P=quote)).)*+)(?P=quote)"
 )
+_HASHED_FRACTION = re.compile(r"#\s*+-?\d*+[./]\d")
 _ESCAPE = re.compile(r"""\\([\\'"]|x[0-9a-f]{2}|u(?!d[89a-f])[0-9a-f]{4})""")
 
 
@@ -142,10 +143,16 @@ class Scanner:
             else:
                 if opens_comment and not self._is_sole_word(text, start):
                     comment_from = self._last_weight(text) if comment_from is None else comment_from
+                    if weight is None and self._hides_weight(text, start):
+                        raise InputError("more follows the weight: a comment needs a second `#`")
                     if weight is not None or start >= comment_from:
                         break
                 children.append(piece[kind])
         yield tuple(children), weight
+
+    def _hides_weight(self, text: str, start: int) -> bool:
+        """Whether what looks like a comment opens as the other rules' weights do."""
+        return self._layout.mark == "#" and bool(_HASHED_FRACTION.match(text, start))
 
     def _last_weight(self, text: str) -> int:
         """Among bare words, no comment comes before its rule's weight: a `#` there is a word."""

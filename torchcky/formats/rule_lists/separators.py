@@ -11,6 +11,7 @@ NOTHING = re.compile(
     r"|<(?i:[εϵλ]|e|eps|epsilon|empty|null)>"
 )
 """How files spell an empty right-hand side."""
+_WORD_LIST = re.compile(r"[^\W\d][^\s,]*+(?:, ?[^\W\d][^\s,]*+)++")
 _LETTER_SYMBOL = re.compile(r"[A-Z]\d*'*")
 
 
@@ -60,6 +61,30 @@ def without_ends(productions: list[Production], symbols: set[str]) -> list[Produ
         if len(marked) > 1 and all(_has_ends(rule, opener, closer, symbols) for rule in marked):
             return [_trimmed(rule, opener, closer) for rule in productions]
     return productions
+
+
+def with_listed_words(
+    productions: list[Production], symbols: set[str], spaced: bool = False
+) -> list[Production] | None:
+    """A rule for each word of `Det -> a, the`, or if `spaced` of `Det a the`. None if no such.
+
+    Words that are listed have no weights.
+    """
+
+    def words_of(rule: Production) -> list[str]:
+        names = [child for child in rule.children if isinstance(child, str)]
+        text = " ".join(names)
+        words = text.replace(",", " ").split() if _WORD_LIST.fullmatch(text) else names * spaced
+        return words if len(names) == len(rule.children) and symbols.isdisjoint(words) else []
+
+    if any(rule.weight is not None for rule in productions):
+        return None
+    listed = [
+        rule._replace(children=children)
+        for rule in productions
+        for children in [(word,) for word in words_of(rule)] or [rule.children]
+    ]
+    return listed if len(listed) > len(productions) else None
 
 
 def joined_names(

@@ -151,7 +151,7 @@ class Cases:
         tags = [[None, "V", None], [None, None]]
         for device in (DEVICE, "cpu"):
             parser = torchcky.Parser(tiny_neural, encoder=tiny_neural.encoder).to(device)
-            parses = list(map(summary, parser.parse(sentences, tags, kbest=3)))
+            parses = list(map(summary, parser.parse(sentences, tags, kbest=3, confidence=True)))
             found = parser.requires_grad_()(sentences, mask=masks.given_tags(tags, parser))
             found.log_prob(found.argmax).sum().backward()
             results.append([parses, found.marginals, found.mbr, parser.to_words_weight.grad])

@@ -1,5 +1,7 @@
 """A neural model's parses, against enumeration of all trees."""
 
+from math import exp
+
 import pytest
 
 from tests.support.neural import WINDOW, every_tree
@@ -7,6 +9,7 @@ from torchcky.errors import InputError
 from torchcky.search.engine import Engine
 from torchcky.search.request import Request, requests_of
 from torchcky.search.settings import Settings
+from torchcky.trees.extents import extents
 
 SENTENCES = [["owls", "hunt", "mice"], ["hide"], ["we", "ran"]]
 
@@ -32,6 +35,15 @@ def test_the_best_trees_are_those_of_enumeration(tiny_neural, k):
         else:
             assert [tree.logprob for tree in found.kbest] == pytest.approx(scores, abs=1e-4)
             assert {str(tree.tree) for tree in found.kbest} == set(texts)
+
+
+def test_confidence_is_the_share_of_trees_with_a_bracket(tiny_neural):
+    parses = parse(tiny_neural, requests_of(SENTENCES), confidence=True)
+    for words, found in zip(SENTENCES, parses, strict=True):
+        trees = every_tree(tiny_neural, words).values()
+        nodes = [(start, end - 1, node.label) for node, start, end in extents(found.tree)]
+        shares = [sum(exp(score) for score, _, own in trees if node in own) for node in nodes]
+        assert found.confidence == pytest.approx(shares, abs=1e-4)
 
 
 def test_given_tags_are_kept(tiny_neural):

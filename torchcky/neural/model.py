@@ -5,8 +5,10 @@ from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
+
 from torchcky.errors import InputError
-from torchcky.grammar.arrays import Floats
+from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.grammar import HELPER
 from torchcky.trees.normalise import ROOT
 
@@ -14,6 +16,8 @@ Chain = tuple[str, ...]
 """The labels of the phrases over one span, from the top down."""
 NO_PHRASE = 0
 """The number of the empty chain."""
+ROOT_LABEL = 0
+"""Where `ROOT` is among the labels."""
 
 
 def needs_grammar(asker: str) -> InputError:
@@ -55,3 +59,13 @@ class NeuralModel:
         """All that trees can show."""
         labels = dict.fromkeys(chain([ROOT], *self.chains, self.tags))
         return tuple(label for label in labels if label != HELPER)
+
+    @cached_property
+    def chain_labels(self) -> Integers:
+        """[label, chain]: how often the one is in the other."""
+        return np.array([[each.count(label) for each in self.chains] for label in self.labels])
+
+    @cached_property
+    def tag_labels(self) -> Integers:
+        """[label, tag]: likewise."""
+        return np.array([[int(tag == label) for tag in self.tags] for label in self.labels])

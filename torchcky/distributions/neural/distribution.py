@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchcky.distributions.base import TreeDistribution
 from torchcky.distributions.log_space import to_numpy, widen
-from torchcky.distributions.neural.recurrence import ROOT_LABEL, NeuralRecurrence, NeuralScores
+from torchcky.distributions.neural.recurrence import NeuralRecurrence, NeuralScores
 from torchcky.distributions.neural.span_labels import SpanLabels
 from torchcky.distributions.nodes import Node
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import Semiring
-from torchcky.neural.model import NO_PHRASE, NeuralModel
+from torchcky.neural.model import NO_PHRASE, ROOT_LABEL, NeuralModel
 from torchcky.search.hypergraph import best_derivation
 from torchcky.search.spans.chart import Choices, SpanChart, SpanLabelling
 from torchcky.trees.tree import Tree

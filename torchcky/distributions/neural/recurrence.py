@@ -11,9 +11,7 @@ from torchcky.distributions.charts import child_levels, diagonal, whole_sentence
 from torchcky.distributions.gradients import plain_counts
 from torchcky.distributions.log_space import finite_or_zero, log_sum, widen
 from torchcky.distributions.recurrence import Counts, Recurrence, Scores, State
-from torchcky.neural.model import NO_PHRASE
-
-ROOT_LABEL = 0
+from torchcky.neural.model import NO_PHRASE, ROOT_LABEL
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +35,9 @@ def _summed(spans: Tensor, label_counts: Tensor) -> Tensor:
 class NeuralRecurrence(Recurrence[NeuralScores]):
     lengths: Tensor
     chain_labels: Tensor
-    """[label, chain]: how often the one is in the other."""
+    """[label, chain], as in `NeuralModel`."""
     tag_labels: Tensor
-    """[label, tag]: likewise."""
+    """[label, tag]"""
 
     def totals(self, scores: NeuralScores) -> tuple[Tensor, Tensor]:
         """The chains' and the tags' scores with those of their labels added.

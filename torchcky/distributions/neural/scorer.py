@@ -121,8 +121,8 @@ class NeuralScorer:
             spans = spans.masked_fill(~mask, -inf)
         recurrence = NeuralRecurrence(
             lengths,
-            chain_labels=self._label_counts(model.chains).to(lengths.device),
-            tag_labels=self._label_counts([(tag,) for tag in model.tags]).to(lengths.device),
+            chain_labels=torch.tensor(model.chain_labels).to(lengths.device),
+            tag_labels=torch.tensor(model.tag_labels).to(lengths.device),
         )
         return NeuralDistribution(model, recurrence, NeuralScores(spans, chains, tags), words)
 
@@ -149,8 +149,3 @@ class NeuralScorer:
         chains = padded.new_zeros(len(words), size, size, len(self._model.chains))
         chains[:, firsts, lasts] = scores.chains
         return chains, scores.tags
-
-    def _label_counts(self, chains: Sequence[Sequence[str]]) -> Tensor:
-        """[label, chain]"""
-        labels = self._model.labels
-        return torch.tensor([[chain.count(label) for chain in chains] for label in labels])

@@ -16,7 +16,7 @@ from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.cycles import Semiring
 from torchcky.grammar.grammar import HELPER
 from torchcky.jit.compiling import inline, kernel
-from torchcky.neural.model import NO_PHRASE, NeuralModel
+from torchcky.neural.model import NO_PHRASE, ROOT_LABEL, NeuralModel
 from torchcky.search.hypergraph import ROOT, Item, best_derivation, best_derivations
 from torchcky.search.rendering import Labelling
 
@@ -34,7 +34,7 @@ class SpanLabelling(Labelling):
     """A symbol for each label of a model."""
 
     def __init__(self, model: NeuralModel) -> None:
-        super().__init__(model.labels, model.labels[0])
+        super().__init__(model.labels, model.labels[ROOT_LABEL])
         symbols = {label: symbol for symbol, label in enumerate(model.labels)}
         symbols[HELPER] = self.hidden
         self._chain_nodes = [[(symbols[label], 1) for label in chain] for chain in model.chains]

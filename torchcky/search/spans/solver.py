@@ -16,14 +16,17 @@ from torchcky.neural.encoder import encoder_of
 from torchcky.neural.head import Head, HeadScores, span_ends
 from torchcky.neural.model import NO_PHRASE, NeuralModel, needs_grammar
 from torchcky.neural.threads import using_threads
+from torchcky.search.confidence import chart_marginal, with_confidence
 from torchcky.search.given_tags import TagSet
 from torchcky.search.rendering import Labelling
 from torchcky.search.request import Request
 from torchcky.search.results import Answer
 from torchcky.search.settings import Settings
 from torchcky.search.spans.chart import Choices, SpanChart, SpanLabelling, fill_chart
+from torchcky.search.spans.marginals import label_marginals
 
-_NEURAL_OPTIONS = {"kbest", "max_length", "max_memory", "device", "backend", "threads", "encoder"}
+_NEURAL_OPTIONS = {"kbest", "confidence", "max_length", "max_memory", "encoder"}
+_NEURAL_OPTIONS |= {"device", "backend", "threads"}
 _HARMLESS = {("decode", "viterbi"), ("search", "exhaustive")}
 """They ask for what is done anyway."""
 _ENCODED_WORDS = 8192
@@ -78,7 +81,7 @@ class SpanSolver:
 
     def __init__(self, model: NeuralModel, settings: Settings, resources: Resources) -> None:
         refuse_grammar_options(settings)
-        self._kbest, self._resources = settings.kbest, resources
+        self._model, self._settings, self._resources = model, settings, resources
         self._head = Head.of(model).to(resources.device)
         with using_threads(resources.threads):
             self._encoder = encoder_of(model, resources.device, settings.encoder)
@@ -92,14 +95,17 @@ class SpanSolver:
         self._spans_at_once = min(spans, _CPU_SPANS if resources.device == "cpu" else _GPU_SPANS)
 
     def solve(self, requests: Sequence[Request], extras: bool) -> list[Answer]:
-        kbest, answers = self._kbest if extras else None, list[Answer]()
+        kbest, answers = self._settings.kbest if extras else None, list[Answer]()
         with using_threads(self._resources.threads), torch.no_grad():
             for batch, vectors in self._encoded(requests):
                 lengths = [len(request.tokens) for request in batch]
                 scores = self._head(vectors, torch.tensor(lengths).to(vectors.device))
                 if any(request.tags for request in batch):
                     scores.tags.masked_fill_(self._closed_tags(batch).to(vectors.device), -math.inf)
-                answers += decode(scores, lengths, self._labelling, kbest or 1)
+                found = decode(scores, lengths, self._labelling, kbest or 1)
+                if extras and self._settings.confidence:
+                    found = self._with_confidence(found, batch, scores)
+                answers += found
         return answers if kbest else [answer._replace(ranked=None) for answer in answers]
 
     def _encoded(self, requests: Sequence[Request]) -> Iterator[tuple[Sequence[Request], Tensor]]:
@@ -113,6 +119,18 @@ class SpanSolver:
                 spans = math.comb(len(vectors[done]) + 1, 2)
                 run = slice(done, done := done + max(self._spans_at_once // spans, 1))
                 yield part[run], pad_sequence(vectors[run], batch_first=True)
+
+    def _with_confidence(
+        self, answers: Iterator[Answer], requests: Sequence[Request], scores: HeadScores
+    ) -> Iterator[Answer]:
+        chains, tags = scores.chains.cpu().numpy(), scores.tags.softmax(-1).cpu().numpy()
+        _, lasts = span_ends(tags.shape[1]).numpy()
+        labels = {label: number for number, label in enumerate(self._model.labels)}
+        for row, (answer, request) in enumerate(zip(answers, requests, strict=True)):
+            size = len(request.tokens)
+            chart = label_marginals(self._model, chains[row, lasts < size], tags[row, :size])
+            marginal = chart_marginal(chart, labels)
+            yield with_confidence(answer, request.tokens, self.labelling, marginal)
 
     def _closed_tags(self, requests: Sequence[Request]) -> Tensor:
         """[sentence, position, tag]: True for the rivals of a given tag."""

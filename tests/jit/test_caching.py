@@ -1,11 +1,7 @@
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-import torchcky
 
 KERNEL = """
 from torchcky.jit.compiling import kernel
@@ -22,18 +18,6 @@ from collections import namedtuple
 Pair = namedtuple("Pair", "first second")
 VALUE = {value}
 """
-
-
-@pytest.fixture
-def package(tmp_path):
-    """A copy of the toolkit, beside an empty folder for a kernel and its helpers."""
-    root = tmp_path / "torchcky"
-    source = Path(torchcky.__file__).parent / "jit"
-    shutil.copytree(source, root / "jit", ignore=shutil.ignore_patterns("__pycache__"))
-    (root / "own").mkdir()
-    (root / "__init__.py").touch()
-    (root / "own/__init__.py").touch()
-    return root
 
 
 def value_and_hits(package):

@@ -117,6 +117,16 @@ class _QuickCache(FunctionCache):
         return loaded
 
 
+def awaits_compiling(kernel: Any) -> bool:
+    """Whether it has a place on disk, and nothing there or in memory."""
+    on_disk = getattr(kernel, "_cache", None)
+    if not isinstance(on_disk, _QuickCache) or kernel.signatures:
+        return False
+    with suppress(OSError):
+        return not on_disk._cache_file._load_index()
+    return False
+
+
 def cache_for(function: Callable[..., Any]) -> _QuickCache | None:
     with suppress(RuntimeError):
         return _QuickCache(function)

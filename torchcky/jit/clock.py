@@ -1,5 +1,7 @@
 """Time that leaves out compiling, which only a first run does and so says nothing of speed."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -24,6 +26,16 @@ class _CompileTimer(event.Listener):
 
 _timer = _CompileTimer()
 event.register("numba:compile", _timer)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Counts the wait for other processes that compile."""
+    _timer.on_start(None)
+    try:
+        yield
+    finally:
+        _timer.on_end(None)
 
 
 def seconds_compiling() -> float:

@@ -7,8 +7,14 @@ import numba
 from numba.extending import overload
 
 from torchcky.jit.caching import cache_for
+from torchcky.jit.linking import COMPILER
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": COMPILER,
+}
 
 
 def _compile_and_cache(function: Callable[..., Any], **options: Any) -> Any:

@@ -7,9 +7,17 @@ import numpy as np
 
 from torchcky.grammar.arrays import Booleans, Floats, Integers, offsets_of
 from torchcky.grammar.latent.hierarchy import Hierarchy
+from torchcky.jit.parallel import compile_together
 from torchcky.jit.threads import run_parallel
 from torchcky.search.coarse_to_fine.cpu.chart import make_chart
-from torchcky.search.coarse_to_fine.cpu.forests import cut_to_size, empty_forest
+from torchcky.search.coarse_to_fine.cpu.forests import (
+    add_up,
+    best_sums,
+    copy_whole_trees,
+    cut_to_size,
+    empty_forest,
+    prune,
+)
 from torchcky.search.coarse_to_fine.cpu.groups import Group, Scores, make_group, make_scores
 from torchcky.search.coarse_to_fine.cpu.inside import fill_inside
 from torchcky.search.coarse_to_fine.cpu.limits import Limits
@@ -22,7 +30,7 @@ from torchcky.search.coarse_to_fine.cpu.narrow import (
 )
 from torchcky.search.coarse_to_fine.cpu.outside import find_posteriors
 from torchcky.search.coarse_to_fine.cpu.seeding import ROOM, make_findings, seed_forest
-from torchcky.search.coarse_to_fine.cpu.stages import Stages, make_stages
+from torchcky.search.coarse_to_fine.cpu.stages import Stages, make_stages, sort_into_stages
 from torchcky.search.coarse_to_fine.cpu.tiles import Tiles, make_tiles
 from torchcky.search.coarse_to_fine.cpu.viterbi import trace_best
 from torchcky.search.coarse_to_fine.forest import Forest, Words
@@ -32,6 +40,10 @@ _CHAIN_GAIN, _NODE_GAIN = 80, 30
 """In the chart, the most that the nodes over a span may gain or lose together, and each."""
 
 _NO_GAINS = np.empty(0, np.float32)
+_KERNELS = (
+    seed_forest, fill_inside, find_posteriors, find_narrow_posteriors, copy_whole_trees,
+    sort_into_stages, add_up,
+)  # fmt: skip
 
 
 class _Part(NamedTuple):
@@ -54,6 +66,7 @@ class CpuForests:
         self._tiles: dict[int, Tiles] = {}
         self._blocks: dict[int, NarrowBlocks] = {}
         run_parallel(self._prepare, range(len(hierarchy.levels) - 1, 0, -1), threads)
+        compile_together(_KERNELS, self._rehearse, threads)
 
     def is_narrow(self, level: int) -> bool:
         """Whether sentences gain nothing there from being weighed together."""
@@ -149,6 +162,18 @@ class CpuForests:
         bound = min(_CHAIN_GAIN / (2 + max(map(len, self._hierarchy.paths), default=0)), _NODE_GAIN)
         factors = np.exp(gains.clip(-bound, bound), dtype=np.float32)
         return np.ascontiguousarray(factors * (gains > -np.inf))
+
+    def _rehearse(self) -> None:
+        """Takes a word that has no tag through the passes of a parse."""
+        levels = self._hierarchy.levels
+        scores = np.zeros((1, max(level.columns[-1] for level in levels)), np.float32)
+        words = Words(np.arange(2, dtype=np.int64), np.zeros(1, np.int64), scores)
+        next(self.seed(words, None, 0))
+        forest = cut_to_size(empty_forest(1, 0, 0))
+        for level in range(1, len(levels)):
+            self.posteriors(forest, level, words, None, 0)
+        prune(forest, np.zeros(0, bool))
+        best_sums(forest, np.zeros(0))
 
     def _prepare(self, level: int) -> None:
         (self._blocks_of if self.is_narrow(level) else self._tiles_of)(level)

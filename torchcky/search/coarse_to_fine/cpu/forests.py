@@ -93,7 +93,7 @@ def append_whole_trees(
 
 
 @lean_kernel
-def _copy_whole_trees(
+def copy_whole_trees(
     forest: Forest, keep: Booleans, draft: Draft, olds: Integers, pruned: Forest, sources: Integers
 ) -> None:
     for sentence in range(len(forest.roots) - 1):
@@ -118,7 +118,7 @@ def prune(forest: Forest, keep: Booleans) -> tuple[Forest, Integers]:
     pruned = empty_forest(len(forest.roots) - 1, min(most, len(forest.items)), most)
     draft = make_draft(int(np.diff(forest.roots).max()), edges)
     sources, olds = np.empty(most + 1, np.int32), np.empty(edges + 1, np.int32)
-    _copy_whole_trees(forest, keep, draft, olds, pruned, sources)
+    copy_whole_trees(forest, keep, draft, olds, pruned, sources)
     pruned = cut_to_size(pruned)
     return pruned, sources[: len(pruned.edges)]
 
@@ -137,7 +137,7 @@ def cut_to_size(forest: Forest) -> Forest:
 
 
 @lean_kernel
-def _add_up(forest: Forest, scores: Floats, totals: Floats, losses: Floats) -> None:
+def add_up(forest: Forest, scores: Floats, totals: Floats, losses: Floats) -> None:
     for item in range(len(forest.items) - 1, -1, -1):
         best, edges = -np.inf, range(forest.offsets[item], forest.offsets[item + 1])
         for edge in edges:
@@ -156,5 +156,5 @@ def best_sums(forest: Forest, scores: Floats) -> tuple[Floats, Floats]:
     Returns the sums [sentence], and how far each edge falls short of its item's best [edge].
     """
     totals, losses = np.zeros(len(forest.items) + 1), np.empty(len(forest.edges))
-    _add_up(forest, scores, totals, losses)
+    add_up(forest, scores, totals, losses)
     return np.where(np.diff(forest.roots) > 0, totals[forest.roots[:-1]], -np.inf), losses

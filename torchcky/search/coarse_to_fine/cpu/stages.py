@@ -54,7 +54,7 @@ def _accumulate(counts: Integers) -> None:
 
 
 @lean_kernel
-def _sort(
+def sort_into_stages(
     forest: Forest, gains: Floats, stages: Stages, rule_starts: Integers, by_rule: Records
 ) -> None:
     """Two counting sorts. A key is counted two places up, and its cursor then runs one place up."""
@@ -92,5 +92,7 @@ def make_stages(forest: Forest, gains: Floats, rule_count: int, longest: int) ->
     item_starts, link_starts = np.zeros((2, 2 * longest + 2), np.int32)
     items, links = np.empty(end - first, np.int32), np.empty(edges, _LINK)
     stages = Stages(item_starts, items, link_starts, links)
-    _sort(forest, gains, stages, np.zeros(rule_count - SAME + 2, np.int32), np.empty_like(links))
+    sort_into_stages(
+        forest, gains, stages, np.zeros(rule_count - SAME + 2, np.int32), np.empty_like(links)
+    )
     return stages

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.cli.commands import CATALAN, numbered_sentences, saved, torchcky
+from tests.search.coarse_to_fine.models import random_latent
 from torchcky import InputError, Parser
 from torchcky.backends import choice
 from torchcky.backends.cpu.backend import NumbaBackend
@@ -171,6 +172,15 @@ def test_what_only_the_cpu_can_do_is_done_there(gpu, grammar, device, options):
     engine = dispatcher(grammar, device=device, **options)
     assert {parse.status for parse in engine.parse(WINDOW * 3)} == {"ok"}
     assert (engine.backends, gpu.sentences) == ({CPU}, 0)
+
+
+@pytest.mark.parametrize(
+    "options", [{"search": "exhaustive", "decode": "max-rule"}, {"confidence": True}]
+)
+def test_a_latent_grammars_forests_are_read_on_the_cpu(listed, options):
+    engine = Dispatcher(random_latent(0), Settings(device="cuda", **options))
+    assert {parse.status for parse in engine.parse(WINDOW)} == {"ok"}
+    assert engine.backends == {CPU}
 
 
 def test_a_very_large_grammar_stays_on_the_cpu(gpu, grammar, monkeypatch):

@@ -13,7 +13,7 @@ from tests.backends.suite import make_batch
 from tests.search.coarse_to_fine.models import random_latent
 from tests.support.grammars import random_grammar, random_sentences
 from torchcky.backends.device import scheduling
-from torchcky.backends.device.transfer import Download
+from torchcky.backends.device.transfer import Download, placement_for
 from torchcky.backends.protocol import Resources, Threshold
 from torchcky.backends.torch.backend import TorchBackend
 from torchcky.search.coarse_to_fine.device.search import DeviceSearch
@@ -127,6 +127,24 @@ def test_batches_are_sized_from_free_memory(monkeypatch, free, limit, sizes):
     parts = scheduling.plan_parts(lengths, np.full(10, 100), budget, device)
     assert list(map(len, parts)) == sizes
     assert np.concatenate(parts).tolist() == list(range(9, -1, -1))
+
+
+def test_indices_beyond_31_bits_arrive_whole():
+    vectors = [[1, 2], [2**31, 3]]
+    uploaded = placement_for(Resources()).together(list(map(np.array, vectors)))
+    assert [vector.tolist() for vector in uploaded] == vectors
+
+
+def test_a_forests_chart_has_32_bit_places_however_large_the_card(monkeypatch):
+    search, parts = CoarseToFine(random_latent(0), Settings(), Resources()), []
+    monkeypatch.setattr(
+        "torchcky.search.coarse_to_fine.device.search.run_parts", lambda rows, _: parts.extend(rows)
+    )
+    # A sentence of this length has 2**31 places.
+    limit = int((2**31 / len(search.labels)) ** 0.5)
+    requests = requests_of(["ko"] * length for length in (limit + 1, limit // 2))
+    DeviceSearch(search, replace(ON_GPU, max_memory=1 << 50), "torch").first_tries(requests)
+    assert [part.tolist() for part in parts] == [[1]]
 
 
 def test_the_next_part_is_queued_before_the_last_is_awaited():

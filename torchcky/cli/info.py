@@ -72,7 +72,7 @@ def _describe_grammar(model: "AnyGrammar") -> Iterator[tuple[str, Any]]:
         lexicon = model.members[0].lexicon
         for member in model.members:
             states, cycles = member.substates.sum(), len(member.splits) - 1
-            rules = (member.binary_blocks > 0).sum() + (member.unary_blocks > 0).sum()
+            rules = (member.sparse_binary.values > 0).sum() + (member.unary_blocks > 0).sum()
             yield "latent grammar", f"{states:,} states and {rules:,} rules after {cycles} cycles"
     sizes = len(lexicon.words), len(lexicon.tags), len(lexicon.weights)
     yield "lexicon", "{:,} words and classes, {:,} tags, {:,} rules".format(*sizes)

@@ -139,12 +139,14 @@ class Container:
             raise damaged(f"{name} has shape {list(tensor.shape)}")
         return tensor
 
-    def indices(self, name: str, shape: Shape, bound: int, dtype: DTypeLike = np.int32) -> Integers:
-        """Integers from 0 up to but excluding `bound`, which must fit `dtype`."""
+    def indices(
+        self, name: str, shape: Shape, bound: int, dtype: DTypeLike | None = np.int32
+    ) -> Integers:
+        """Integers from 0 up to but excluding `bound`, which must fit `dtype` if there is one."""
         tensor = self.array(name, shape, "iu")
         if tensor.size and not 0 <= int(tensor.min()) <= int(tensor.max()) < bound:
             raise damaged(f"{name} holds an index out of range")
-        return tensor.astype(dtype, copy=False)
+        return tensor if dtype is None else tensor.astype(dtype, copy=False)
 
     def offsets(self, name: str, runs: int | None, total: int) -> Integers:
         """[run + 1]: rising from 0 to `total`."""

@@ -5,7 +5,6 @@ Rule blocks and the lexicon's table [entry, tag] are mostly empty, so each is st
 Where the values are few and repeat, `.codes` has an index into them for each filled place.
 """
 
-import mmap
 from itertools import chain, pairwise
 
 import numpy as np
@@ -20,12 +19,13 @@ from torchcky.formats.checkpoint import (
 from torchcky.formats.container import Container, Tensors, damaged, pack_strings
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.grammar.grammar import CHILD, PARENT
-from torchcky.grammar.latent.blocks import Refinement, state_offsets, state_symbols
+from torchcky.grammar.latent.blocks import Refinement, SparseBlocks, state_offsets, state_symbols
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 
 _MORE = 255
 """A length is the sum of its bytes, of which all but the last are this."""
+_PIECE = 1 << 15
 _MOST_SUBSTATES = 1 << 12
 _MOST_STATES = 1 << 20
 _MOST_LEVELS = 32
@@ -52,12 +52,21 @@ def _pack_sparse(name: str, places: Integers, values: Floats, size: int) -> Tens
     return {f"{name}.runs": runs, f"{name}.values": values}
 
 
+def _decoded(values: Floats, codes: Integers) -> Floats:
+    """In pieces, as NumPy widens all the codes that it is given at once."""
+    decoded = np.empty(len(codes), values.dtype)
+    for first in range(0, len(codes), _PIECE):
+        piece = slice(first, first + _PIECE)
+        values.take(codes[piece].astype(np.intp), out=decoded[piece], mode="clip")
+    return decoded
+
+
 def _unpack_sparse(
     container: Container, name: str, values: Floats, size: int
 ) -> tuple[Integers, Floats]:
     """The filled places and their values, given the checked `.values`."""
     if f"{name}.codes" in container:
-        values = values.take(container.indices(f"{name}.codes", (None,), len(values), np.intp))
+        values = _decoded(values, container.indices(f"{name}.codes", (None,), len(values), None))
     runs = container.indices(f"{name}.runs", (None,), _MORE + 1, np.uint8)
     bounds = np.cumsum(runs, dtype=np.int64)[runs != _MORE]
     if len(bounds) % 2 == 0 or bounds[-1] != size:
@@ -65,8 +74,9 @@ def _unpack_sparse(
     begins, lengths = bounds[:-1:2], np.diff(bounds)[::2]
     if lengths.sum() != len(values):
         raise damaged(f"{name} does not have one value for each filled place")
-    places = np.repeat(begins - offsets_of(lengths)[:-1], lengths)
-    places += np.arange(len(places))
+    dtype = np.int32 if size <= MOST_BLOCK_ENTRIES else np.int64
+    places = np.repeat((begins - offsets_of(lengths)[:-1]).astype(dtype), lengths)
+    places += np.arange(len(places), dtype=dtype)
     return places, values
 
 
@@ -80,15 +90,9 @@ def _block_entries(rules: Integers, substates: Integers) -> int:
     return int(substates[rules].prod(axis=1, dtype=np.float64).sum())
 
 
-def _unpack_blocks(container: Container, name: str, size: int) -> tuple[Floats, Integers]:
-    """The blocks, and their filled places."""
+def _unpack_blocks(container: Container, name: str, size: int) -> SparseBlocks:
     values = container.weights(f"{name}.values", (None,))
-    places, values = _unpack_sparse(container, name, values, size)
-    # `np.zeros` would ask for huge pages, which a virtual machine can take thrice as long to give.
-    zeros = mmap.mmap(-1, 4 * size + 1, access=mmap.ACCESS_COPY)
-    blocks = np.frombuffer(zeros, np.float32, size)
-    blocks[places] = values
-    return blocks, places
+    return SparseBlocks(*_unpack_sparse(container, name, values, size), size)
 
 
 def _pack_lexicon(name: str, lexicon: Lexicon) -> Tensors:
@@ -109,10 +113,11 @@ def _unpack_lexicon(
     places, weights = _unpack_sparse(container, name, values, len(words) * len(tags))
     if not len(places):
         raise damaged(f"{name} is empty")
-    rows = np.arange(len(words) + 1) * len(tags)
+    rows = np.arange(len(words) + 1, dtype=places.dtype) * len(tags)
     offsets = np.searchsorted(places, rows)
     places -= np.repeat(rows[:-1], np.diff(offsets))
-    return Lexicon(tags, words, offsets, places.astype(np.int32), weights, unknown, backoff)
+    item_tags = places.astype(np.int32, copy=False)
+    return Lexicon(tags, words, offsets, item_tags, weights, unknown, backoff)
 
 
 def _unpack_splits(container: Container, name: str, substates: Integers) -> Integers:
@@ -174,15 +179,14 @@ def unpack_latent(container: Container) -> LatentGrammar:
         name = f"members.{number}"
         has_own_words = f"{name}.words.text" in container
         words = container.strings(f"{name}.words") if has_own_words else shared_words
-        blocks, places = _unpack_blocks(container, f"{name}.binary", binary_size)
         members.append(
             Refinement(
                 substates,
                 _unpack_splits(container, f"{name}.splits", substates),
-                blocks,
-                _unpack_blocks(container, f"{name}.unary", unary_size)[0],
+                _unpack_blocks(container, f"{name}.binary", binary_size),
+                _unpack_blocks(container, f"{name}.unary", unary_size).dense(),
                 _unpack_lexicon(container, f"{name}.lexicon", words, int(substates.sum())),
-            ).knowing_places(places)
+            )
         )
     paths = tuple(tuple(middles[begin:end]) for begin, end in pairwise(bounds))
     return LatentGrammar(

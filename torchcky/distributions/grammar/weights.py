@@ -10,7 +10,7 @@ from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.empty.removal import reweighed, short_rules
 from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.blocks import states_at
-from torchcky.grammar.latent.flatten import flat_places, flatten, unflatten
+from torchcky.grammar.latent.flatten import flat_binary_weights, flat_places, flatten, unflatten
 from torchcky.grammar.latent.model import LatentGrammar
 
 
@@ -37,9 +37,9 @@ class Trainable:
         model = self.model
         if isinstance(model, Grammar):
             return Weights(model.binary_weights, short_rules(model)[1], model.lexicon.weights)
-        member, (binary, unary) = model.members[self.member], flat_places(model, self.member)
+        member, (_, unary) = model.members[self.member], flat_places(model, self.member)
         return Weights(
-            np.log(member.binary_blocks[binary], dtype=np.float64),
+            flat_binary_weights(member),
             np.log(member.unary_blocks[unary], dtype=np.float64),
             member.lexicon.weights,
         )

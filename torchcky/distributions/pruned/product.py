@@ -59,7 +59,7 @@ class Product:
         """[member]. The first one's entries are the parameters, whatever their present values."""
         rules, member = self.hierarchy.rules, self.loaded.members[0]
         binary, unary = flat_places(self.loaded)
-        places = np.append(binary, len(member.binary_blocks) + unary)
+        places = np.append(binary, member.sparse_binary.size + unary)
         owners, parts = entries_at(member.substates, rules, places)
         levels = replace(self.levels[0], rules=owners, parts=parts), *self.levels[1:]
         return [blocks_of(level, len(rules)) for level in levels]
@@ -117,6 +117,6 @@ def have_same_rules(one: LatentGrammar, other: LatentGrammar) -> bool:
         for number, member in enumerate(model.members):
             yield from (member.substates, member.lexicon.tags)
             if number:
-                yield from (member.binary_blocks, member.unary_blocks, member.lexicon.weights)
+                yield from (*member.sparse_binary[:2], member.unary_blocks, member.lexicon.weights)
 
     return one is other or all(map(np.array_equal, arrays(one), arrays(other)))

@@ -3,13 +3,46 @@
 Throughout, `rules` is [rule, 3] or [rule, 2] in base symbols and `substates` is [symbol].
 """
 
+import mmap
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.grammar.lexicon import Lexicon
+
+
+class SparseBlocks(NamedTuple):
+    """A flat array of `size`, by the ascending `places` where it may be other than 0."""
+
+    places: Integers
+    values: Floats
+    size: int
+
+    def dense(self) -> Floats:
+        blocks = untouched_zeros(self.size, self.values.dtype)
+        blocks[self.places] = self.values
+        return blocks
+
+
+def untouched_zeros(size: int, dtype: Any) -> Floats:
+    """Only the pages that are written take memory, where `np.zeros` would ask for huge ones."""
+    zeros = mmap.mmap(-1, np.dtype(dtype).itemsize * size + 1, access=mmap.ACCESS_COPY)
+    return np.frombuffer(zeros, dtype, size)
+
+
+class _DenseOnDemand:
+    """A field that may be given as `SparseBlocks`. Parsing needs no more, and a hundredth the room."""
+
+    def __set__(self, member: "Refinement", blocks: Floats | SparseBlocks) -> None:
+        vars(member)["sparse_binary" if isinstance(blocks, SparseBlocks) else "_dense"] = blocks
+
+    def __get__(self, member: "Refinement", _: type) -> Floats:
+        if "_dense" not in vars(member):
+            vars(member)["_dense"] = member.sparse_binary.dense()
+        return vars(member)["_dense"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +56,7 @@ class Refinement:
 
     The first row is all zeros, and the last holds each state's own substate.
     """
-    binary_blocks: Floats
+    binary_blocks: _DenseOnDemand
     """Float32 probabilities: a block [parent, left, right] for each base rule, end to end."""
     unary_blocks: Floats
     """Float32 probabilities: a block [parent, child] for each base rule, end to end."""
@@ -31,14 +64,12 @@ class Refinement:
     """Its tags are states."""
 
     @cached_property
-    def binary_places(self) -> Integers:
-        """Where `binary_blocks` may be other than 0, ascending."""
-        return np.flatnonzero(self.binary_blocks)
+    def sparse_binary(self) -> SparseBlocks:
+        places = np.flatnonzero(self.binary_blocks)
+        return SparseBlocks(places, self.binary_blocks[places], len(self.binary_blocks))
 
-    def knowing_places(self, places: Integers) -> "Refinement":
-        """Spares `binary_places` its scan, which is a good part of a short run."""
-        vars(self)["binary_places"] = places
-        return self
+
+Refinement.binary_blocks = _DenseOnDemand()  # type: ignore[assignment]
 
 
 def state_offsets(substates: Integers) -> Integers:

@@ -38,10 +38,14 @@ def flat_places(model: LatentGrammar, member: int = 0) -> tuple[Integers, Intege
     refinement = model.members[member]
     sizes = np.diff(block_offsets(model.unary, refinement.substates))
     usable = np.repeat(_is_plain(model, refinement)[model.unary[:, CHILD]], sizes)
-    return (
-        np.flatnonzero(refinement.binary_blocks),
-        np.flatnonzero(usable & (refinement.unary_blocks > 0)),
-    )
+    places, values, _ = refinement.sparse_binary
+    return places[values > 0], np.flatnonzero(usable & (refinement.unary_blocks > 0))
+
+
+def flat_binary_weights(member: Refinement) -> Floats:
+    """[rule]: natural logs."""
+    values = member.sparse_binary.values
+    return np.log(values[values > 0], dtype=np.float64)
 
 
 def flatten(model: LatentGrammar, member: int = 0) -> Grammar:
@@ -93,7 +97,7 @@ def flatten(model: LatentGrammar, member: int = 0) -> Grammar:
         tuple(labels),
         int(either[firsts[model.start]]),
         binary,
-        np.log(refinement.binary_blocks[binary_places], dtype=np.float64),
+        flat_binary_weights(refinement),
         np.concatenate([unary, np.array(structure, np.int32).reshape(-1, 2)]),
         np.concatenate([unary_weights, np.zeros(len(structure))]),
         refinement.lexicon,
@@ -103,18 +107,14 @@ def flatten(model: LatentGrammar, member: int = 0) -> Grammar:
 
 def unflatten(model: LatentGrammar, flat: Grammar, member: int = 0) -> LatentGrammar:
     """The model with the weights of `flat`, which has the rules that `flatten` gave."""
-
-    def refill(blocks: Floats, places: Integers, weights: Floats) -> Floats:
-        blocks = blocks.copy()
-        blocks[places] = np.exp(weights[: len(places)])
-        return blocks
-
     old = model.members[member]
     binary_places, unary_places = flat_places(model, member)
+    binary, unary = np.exp(flat.binary_weights).astype(np.float32), old.unary_blocks.copy()
+    unary[unary_places] = np.exp(flat.unary_weights[: len(unary_places)])
     new = replace(
         old,
-        binary_blocks=refill(old.binary_blocks, binary_places, flat.binary_weights),
-        unary_blocks=refill(old.unary_blocks, unary_places, flat.unary_weights),
+        binary_blocks=old.sparse_binary._replace(places=binary_places, values=binary),
+        unary_blocks=unary,
         lexicon=flat.lexicon,
     )
     return replace(model, members=(*model.members[:member], new, *model.members[member + 1 :]))

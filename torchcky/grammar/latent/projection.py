@@ -62,13 +62,15 @@ def all_rules(binary: Integers, unary: Integers) -> Integers:
 
 def member_level(rules: Integers, member: Refinement, floor: float = 0.0) -> Level:
     """A member's rules with a probability over `floor`. `rules` is as `all_rules` gives it."""
-    binary, unary, lexicon = member.binary_blocks, member.unary_blocks, member.lexicon
-    places = np.append(member.binary_places, len(binary) + np.arange(len(unary)))
-    probabilities = np.append(binary.take(member.binary_places), unary).astype(
-        np.float32, copy=False
+    (places, values, size), unary, lexicon = (
+        member.sparse_binary,
+        member.unary_blocks,
+        member.lexicon,
     )
-    kept = probabilities > floor
-    entries = *entries_at(member.substates, rules, places[kept]), probabilities[kept]
+    kept, unary_places = values > floor, np.flatnonzero(unary > floor)
+    places = np.append(places[kept], (size + unary_places).astype(places.dtype))
+    probabilities = np.concatenate([values[kept], unary[unary_places]], dtype=np.float32)
+    entries = *entries_at(member.substates, rules, places), probabilities
     return Level(member.substates, *entries, lexicon, lexicon.tags, np.ones(len(lexicon.tags)))
 
 
@@ -97,13 +99,13 @@ def state_counts(level: Level, rules: Integers, start: int) -> Floats:
 def entries_at(substates: Integers, rules: Integers, places: Integers) -> tuple[Integers, Integers]:
     """A `Level`'s rules and parts, from ascending places in dense blocks."""
     sizes = np.append(substates, 1).astype(np.int32)
-    offsets = block_offsets(rules, sizes)
-    counts = np.diff(np.searchsorted(places, offsets))
-    places = (places - offsets[:-1].repeat(counts)).astype(np.int32)
-    rest, right = np.divmod(places, sizes[rules[:, RIGHT]].repeat(counts))
-    parent, left = np.divmod(rest, sizes[rules[:, LEFT]].repeat(counts))
-    owners = np.arange(len(rules), dtype=np.int32).repeat(counts)
-    return owners, np.stack([parent, left, right])
+    offsets = block_offsets(rules, sizes).astype(places.dtype)
+    counts, parts = np.diff(np.searchsorted(places, offsets)), np.empty((3, len(places)), np.int32)
+    parts[PARENT] = places - offsets[:-1].repeat(counts)
+    for child in (RIGHT, LEFT):
+        divisors = sizes[rules[:, child]].repeat(counts)
+        np.divmod(parts[PARENT], divisors, out=(parts[PARENT], parts[child]))
+    return np.arange(len(rules), dtype=np.int32).repeat(counts), parts
 
 
 def project(

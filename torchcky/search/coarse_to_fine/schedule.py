@@ -37,7 +37,7 @@ class Schedule:
         first = model.members[0]
         depths = [depth for depth in self.depths if depth < len(first.splits) - 1]
         # In a small grammar a tiny rule costs nothing, and may well be the only way to a parse.
-        if len(first.binary_blocks) < _LARGE_GRAMMAR:
+        if first.sparse_binary.size < _LARGE_GRAMMAR:
             return latent_hierarchy(model, depths)
         return latent_hierarchy(model, depths, self.floor, self.coarse_floor)
 

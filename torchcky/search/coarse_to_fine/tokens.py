@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of, sums_by
-from torchcky.grammar.latent.blocks import state_offsets, state_symbols
+from torchcky.grammar.latent.blocks import state_offsets, state_symbols, untouched_zeros
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.latent.projection import Level
 from torchcky.grammar.lexicon import Lexicon
@@ -69,6 +69,7 @@ class _LevelLexicon:
         self.table = WordTable(
             lexicon.offsets.astype(np.int64, copy=False),
             lexicon.item_tags.astype(np.int32, copy=False),
+            lexicon.weights.astype(np.float64, copy=False),
             probabilities,
             float(lexicon.backoff),
             tag_columns.astype(np.int32),
@@ -108,7 +109,7 @@ class Scorer:
         probabilities: dict[Lexicon, Floats] = {}
         for level in hierarchy.levels:
             if level.lexicon not in probabilities:
-                probabilities[level.lexicon] = np.exp(level.lexicon.weights, dtype=np.float64)
+                probabilities[level.lexicon] = untouched_zeros(len(level.lexicon.weights), float)
             vocabulary = self._vocabulary_of(level.lexicon)
             scores = _LevelLexicon(level, probabilities[level.lexicon], hierarchy.labels)
             self._levels.append((vocabulary, scores))

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcky.grammar.arrays import Floats, Integers, expand_runs, offsets_of
+from torchcky.grammar.arrays import Floats, Integers, offsets_of
 from torchcky.grammar.latent.projection import Level
-from torchcky.jit.records import Records, make_records
+from torchcky.jit.compiling import inline, lean_kernel
+from torchcky.jit.records import Records, make_records, record_type
 
 SIDE = 8
 """The substates of a tile, and the edges that are weighed at once."""
@@ -32,41 +33,77 @@ class Tiles(NamedTuple):
     """[tile, 8]"""
 
 
-def _distinct(keys: Integers, bound: int) -> tuple[Integers, Integers]:
-    """As `np.unique` with the inverse, but without sorting where a table of all keys is small."""
-    if bound > 16 * len(keys):
-        return np.unique(keys, return_inverse=True)
-    present, numbers = np.zeros(bound, bool), np.empty(bound, np.int32)
-    present[keys] = True
-    distinct = np.flatnonzero(present)
-    numbers[distinct] = np.arange(len(distinct), dtype=np.int32)
-    return distinct, numbers.take(keys)
+_CHILDREN = record_type("left right")
+_FOUND = record_type("left right slot tile")
+_STRANDS = 4
+_SCATTER = 73
+"""Keeps the pairs of up to 64 substates apart in a hash table."""
+
+
+@lean_kernel
+def _fill_panels(
+    parts: Integers,
+    probabilities: Floats,
+    bounds: Integers,
+    slots: Integers,
+    found: Records,
+    tiles: Tiles,
+) -> None:
+    """Each panel has the entries between its `bounds`, and here gets its first tile.
+
+    `slots` is an empty hash table from children to their number in `found`, counted from 1.
+    """
+    parents, lefts, rights, first = parts[0], parts[1], parts[2], 0
+    for panel in range(len(bounds) - 1):
+        count, entries = 0, range(bounds[panel], bounds[panel + 1])
+        for entry in entries:
+            slot = _slot_of(slots, found, lefts[entry], rights[entry])
+            if not slots[slot]:
+                count = slots[slot] = count + 1
+                found[count].left, found[count].right = lefts[entry], rights[entry]
+                found[count].slot = slot
+        # A tile that shared a child with the one before it would have to wait for that.
+        tile = tiles.panels[panel].tile = first
+        for strand in range(-(-count // _STRANDS)):
+            for number in range(1 + strand, count + 1, -(-count // _STRANDS)):
+                own, pair = found[number], tiles.children[tile]
+                pair.left, pair.right, own.tile, tile = own.left, own.right, tile, tile + 1
+        for entry in entries:
+            own = found[slots[_slot_of(slots, found, lefts[entry], rights[entry])]]
+            tiles.weights[own.tile * SIDE + parents[entry] % SIDE] = probabilities[entry]
+        for own in found[1 : count + 1]:
+            slots[own.slot] = 0
+        first = tile
+    tiles.panels[-1].tile = first
+
+
+@inline
+def _slot_of(slots: Integers, found: Records, left: int, right: int) -> int:
+    slot = (left * _SCATTER + right) & (len(slots) - 1)
+    while slots[slot] and (found[slots[slot]].left != left or found[slots[slot]].right != right):
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot
 
 
 def make_tiles(rules: Integers, level: Level) -> Tiles:
-    """Tiles go by diagonals, as one that shared a child with the last would have to wait for it."""
-    vectors = -(-level.substates // SIDE)
-    # First every panel that could be, with a place for every tile that it could hold.
-    panel_rules, panel_vectors = expand_runs(np.zeros(len(rules), int), vectors[rules[:, 0]])
-    _, lefts, rights = np.append(level.substates, 1).astype(np.int32)[rules[panel_rules].T]
-    bounds, (parent, left, right) = offsets_of(lefts.astype(np.int64) * rights), level.parts
-    panel = offsets_of(vectors[rules[:, 0]]).take(level.rules) + parent // SIDE
-    diagonal = (left + right) % rights.take(panel)
-    places = bounds.take(panel) + diagonal * lefts.take(panel) + left
-    places, owners = _distinct(places, bounds[-1])
-
-    children = np.empty(len(places), [("left", np.int32), ("right", np.int32)])
-    children["left"][owners], children["right"][owners] = left, right
-    weights = np.zeros(len(places) * SIDE, np.float32)
-    weights[owners * SIDE + (parent & SIDE - 1)] = level.probabilities
-    counts = np.diff(np.searchsorted(places, bounds))
-    used = np.flatnonzero(counts)
-    first_substates = np.append(panel_vectors[used] * SIDE, 0)
-    return Tiles(
-        (vectors * SIDE).astype(np.int32),
+    sizes = (-(-level.substates // SIDE) * SIDE).astype(np.int32)
+    parts, probabilities, most = level.parts, level.probabilities, int(sizes.max())
+    keys = level.rules * np.int64(most) + (parts[0] & -SIDE)
+    if (keys[1:] < keys[:-1]).any():
+        order = np.argsort(keys, kind="stable")
+        keys, parts, probabilities = keys[order], parts.take(order, axis=1), probabilities[order]
+    bounds = np.append(np.flatnonzero(np.diff(keys, prepend=-1)), len(keys))
+    panel_rules, substates = np.divmod(np.append(keys[bounds[:-1]], 0), most)
+    tiles = Tiles(
+        sizes,
         level.columns,
-        offsets_of(np.bincount(panel_rules[used], minlength=len(rules))).astype(np.int32),
-        make_records(tile=offsets_of(counts[used]), substate=first_substates),
-        children,
-        weights,
+        offsets_of(np.bincount(panel_rules[:-1], minlength=len(rules))).astype(np.int32),
+        make_records(tile=bounds, substate=substates),
+        np.empty(len(keys), _CHILDREN),
+        np.zeros(len(keys) * SIDE, np.float32),
     )
+    largest = int(np.diff(bounds).max(initial=0))
+    slots, found = np.zeros(2 << largest.bit_length(), np.int32), np.empty(largest + 1, _FOUND)
+    _fill_panels(np.ascontiguousarray(parts, np.int32), probabilities, bounds, slots, found, tiles)
+    count = tiles.panels["tile"][-1]
+    return tiles._replace(children=tiles.children[:count], weights=tiles.weights[: count * SIDE])

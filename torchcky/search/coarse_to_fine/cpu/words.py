@@ -15,8 +15,10 @@ class WordTable(NamedTuple):
     offsets: Integers
     """[entry + 1]"""
     item_tags: Integers
+    weights: Floats
+    """[item]: natural logs."""
     probabilities: Floats
-    """[item]"""
+    """[item]: 0 until it is first needed. Threads that race write the same number."""
     backoff: float
     tag_columns: Integers
     tag_weights: Floats
@@ -40,6 +42,8 @@ def score_tokens(
         for side in range(2):
             entry, share = entries[token, side], table.backoff if side else 1.0
             for item in range(offsets[entry], offsets[entry + 1] if entry >= 0 else 0):
+                if peek(table.probabilities, item) == 0:
+                    poke(table.probabilities, item, math.exp(peek(table.weights, item)))
                 tag = peek(table.item_tags, item)
                 added = share * peek(table.tag_weights, tag) * peek(table.probabilities, item)
                 poke(row, peek(columns, tag), peek(row, peek(columns, tag)) + added)

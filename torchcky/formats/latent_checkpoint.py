@@ -146,6 +146,8 @@ def pack_latent(model: LatentGrammar) -> Tensors:
         "unary_paths.offsets": offsets_of(np.fromiter(map(len, paths), np.int64)),
         "substates": np.array([member.substates for member in model.members], np.int32),
     }
+    if not model.prunes_lightly:
+        tensors["firm_pruning"] = np.ones(1, np.uint8)
     for number, member in enumerate(model.members):
         name = f"members.{number}"
         tensors[f"{name}.splits"] = member.splits.astype(np.int32)
@@ -190,5 +192,6 @@ def unpack_latent(container: Container) -> LatentGrammar:
         )
     paths = tuple(tuple(middles[begin:end]) for begin, end in pairwise(bounds))
     return LatentGrammar(
-        symbols, labels, start, binary, unary, paths, tuple(members), container.provenance
-    )
+        symbols, labels, start, binary, unary, paths, tuple(members), container.provenance,
+        prunes_lightly="firm_pruning" not in container,
+    )  # fmt: skip

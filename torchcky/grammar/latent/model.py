@@ -32,6 +32,8 @@ class LatentGrammar:
     """[rule]: the symbols that a tree shows between parent and child, from the top down."""
     members: tuple[Refinement, ...]
     provenance: dict[str, Any] = field(default_factory=dict)
+    prunes_lightly: bool = False
+    """True of a checkpoint by torchcky 1.0, so that it gives the trees that it gave then."""
 
     def with_start(self, name: str) -> "LatentGrammar":
         """A symbol with substates starts in each as often as the grammar's trees have it."""

@@ -1,7 +1,8 @@
 """Which levels run, how hard they prune, and which safeguards are on. See docs/latent.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from torchcky.grammar.grammar import Grammar
 from torchcky.grammar.latent.hierarchy import Hierarchy, latent_hierarchy
 from torchcky.grammar.latent.model import LatentGrammar
 
@@ -16,7 +17,7 @@ class Schedule:
     seed_threshold: float = 1e-5
     """After the unsplit level."""
     coarse_threshold: float = 1e-4
-    """After each level between."""
+    """After the first level between."""
     member_threshold: float = 1e-4
     """After each member of a product."""
     depths: tuple[int, ...] = (1, 2, 3)
@@ -32,14 +33,30 @@ class Schedule:
     """The factor on thresholds when a level finds nothing; 1 for no second try."""
     coarse_trees: bool = True
     """Whether the last level that parses gives the tree when all else fails."""
+    coarse_growth: float = 1
+    """The factor on `coarse_threshold` from one level to the next, which knows better."""
+
+    def threshold_between(self, level: int) -> float:
+        return self.coarse_threshold * self.coarse_growth ** (level - 1)
 
     def hierarchy_of(self, model: LatentGrammar) -> Hierarchy:
-        first = model.members[0]
-        depths = [depth for depth in self.depths if depth < len(first.splits) - 1]
-        # In a small grammar a tiny rule costs nothing, and may well be the only way to a parse.
-        if first.sparse_binary.size < _LARGE_GRAMMAR:
+        depths = [depth for depth in self.depths if depth < len(model.members[0].splits) - 1]
+        if not _is_large(model):
             return latent_hierarchy(model, depths)
         return latent_hierarchy(model, depths, self.floor, self.coarse_floor)
 
 
 UNPRUNED = Schedule(0.0, 0.0, 0.0, (), 0.0, 0.0)
+_FIRM = Schedule(1e-4, 2e-4, 3e-3, (2, 3), 1e-7, 1e-6, coarse_growth=7)
+
+
+def _is_large(model: LatentGrammar) -> bool:
+    """In a small grammar a tiny rule costs nothing, and may well be the only way to a parse."""
+    return model.members[0].sparse_binary.size >= _LARGE_GRAMMAR
+
+
+def schedule_for(model: Grammar | LatentGrammar) -> Schedule:
+    if isinstance(model, Grammar) or model.prunes_lightly or not _is_large(model):
+        return Schedule()
+    # After a lone grammar, pruning would save no time.
+    return _FIRM if len(model.members) > 1 else replace(_FIRM, member_threshold=1e-4)

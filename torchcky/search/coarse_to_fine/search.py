@@ -18,7 +18,7 @@ from torchcky.search.coarse_to_fine.cpu.backend import CpuForests
 from torchcky.search.coarse_to_fine.cpu.limits import Limits
 from torchcky.search.coarse_to_fine.levels import Attempt, Passes
 from torchcky.search.coarse_to_fine.pruned import Marginals, Pruned, join_pruned
-from torchcky.search.coarse_to_fine.schedule import Schedule
+from torchcky.search.coarse_to_fine.schedule import Schedule, schedule_for
 from torchcky.search.coarse_to_fine.tokens import Scorer, Tokens
 from torchcky.search.request import Request
 from torchcky.search.results import Status
@@ -56,7 +56,7 @@ class CoarseToFine:
         resources: Resources,
         schedule: Schedule | None = None,
     ) -> None:
-        self.schedule = schedule = schedule or Schedule()
+        self.schedule = schedule = schedule or schedule_for(model)
         self._resources, self._wanted = resources, settings.kbest or 1
         self._with_marginals = settings.confidence and isinstance(model, LatentGrammar)
         if isinstance(model, LatentGrammar):

@@ -51,9 +51,12 @@ class Tokens:
 
     @cached_property
     def kinds(self) -> tuple[Integers, Integers]:
-        """One token [kind] of each that scores differently, and each token's kind [token]."""
+        """One token [kind] of each that scores differently, and each token's kind [token].
+
+        Kinds that back off to the same class are neighbours.
+        """
         kinds = self.tags
-        for entries in self.entries.transpose(0, 2, 1).reshape(-1, len(kinds)):
+        for entries in self.entries[..., ::-1].transpose(0, 2, 1).reshape(-1, len(kinds)):
             _, kinds = np.unique(kinds * (int(entries.max()) + 2) + entries, return_inverse=True)
         examples = np.empty(kinds.max() + 1, np.int64)
         examples[kinds] = np.arange(len(kinds))
@@ -84,7 +87,7 @@ class _LevelLexicon:
         size = len(self.symbols)
         scores, scales = np.empty((len(entries), size), np.float32), np.empty(len(entries))
         floor = smoothing * self.unknown if smoothing else np.zeros(size)
-        score_tokens(entries, self.table, floor, np.empty(size), scores, scales)
+        score_tokens(entries, self.table, floor, np.zeros((2, size)), scores, scales)
         return scores, scales
 
     @cached_property

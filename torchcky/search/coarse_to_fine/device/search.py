@@ -141,8 +141,8 @@ class DeviceSearch:
         del chart
         levels = list(zip(own.levels, words, strict=True))
         members = levels[-search.hierarchy.members :]
-        for level in levels[1 : -len(members)]:
-            forests.prune(*level, schedule.coarse_threshold, say=0.0)
+        for number, level in enumerate(levels[1 : -len(members)], 1):
+            forests.prune(*level, schedule.threshold_between(number), say=0.0)
         if not search.max_rule:
             return *forests.decode(*members[0]), forests.items_kept
         partitions = [

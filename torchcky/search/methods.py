@@ -5,7 +5,8 @@ from collections.abc import Callable
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.protocol import Backend, Batch, Derivation
 from torchcky.errors import InputError
-from torchcky.search.rounded.search import Rounded
+from torchcky.search.rounded.coarsening import bounding_grammar
+from torchcky.search.rounded.search import Plan, Rounded
 from torchcky.search.settings import HOST_MEMORY, Settings
 
 Search = Callable[[Batch], list[Derivation]]
@@ -25,8 +26,16 @@ def make_search(backend: Backend, host: Callable[[], NumbaBackend], settings: Se
     """`host` gives the grammar's Numba backend, which is `backend` itself if that is one."""
     if settings.search == "exhaustive" or (settings.search == "auto" and backend.name != "numba"):
         return backend.viterbi
-    if settings.search in ("auto", "rounded"):
+    if settings.search == "rounded":
         return Rounded(host())
+    on_host = (
+        settings.search == "iterative" and settings.bound == "best" and backend.name == "numba"
+    )
+    if on_host or settings.search == "auto":
+        bounding = bounding_grammar(backend.grammar)
+        if not on_host and bounding is backend.grammar:
+            return Rounded(host())
+        return Rounded(host(), bounding, Plan(settings.step, counts_bounds=False))
     # Only these need the sparse kernels, so the default starts without them.
     from torchcky.search.beam import search as beam
     from torchcky.search.bounded import astar as agenda

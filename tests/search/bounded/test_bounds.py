@@ -48,19 +48,14 @@ def test_bounds_are_admissible(grammar, kind):
 
 
 @given(grammars(), st.sampled_from([0.0, 3.0]))
-def test_lookahead_keeps_every_item_of_the_trees_above_its_floor(grammar, slack):
-    """It keeps no fewer items than those trees have, and no more than the static bound does."""
+def test_a_threshold_mask_keeps_every_item_of_the_trees_above_its_floor(grammar, slack):
     batch, words = batch_of(grammar)
     charts = [reference_chart(grammar, tags, "viterbi") for tags in words]
     floors = np.array([max(chart[0, -1, 0], -99) for chart in charts]) - slack - 0.01
-    bounds = Bounds(NumbaBackend(grammar, Resources()), "best", 1 << 30)
     masks = threshold_mask(grammar, batch, floors, Resources())
     for row, chart in enumerate(charts):
         needed = chart + viterbi_outside(grammar, chart) > floors[row] + 0.005
         assert masks[row, : len(chart), : len(chart)][needed].all()
-        floor, one = floors[row : row + 1], batch.select(np.array([row]))
-        (tree,) = bounds.each_group(one, lambda group, floor=floor: group.parse(floor))
-        assert needed.sum() <= tree.edges <= masks[row].sum() + 2 * len(chart)
 
 
 @given(grammars(), st.sampled_from([BY_WIDTH, LEFT_CORNER]))

@@ -96,10 +96,8 @@ def apply_unaries(chart: ListChart, rules: ListRules, cutoff: Cutoff, span: int,
 
 
 @step
-def finish(
-    chart: ListChart, rules: ListRules, span: int, end: int, floor: float, count: int
-) -> None:
-    """Stores the live items and folds them into the hooks that are worth more than `floor`."""
+def finish(chart: ListChart, rules: ListRules, span: int, end: int, count: int) -> None:
+    """Stores the live items and folds them into hooks."""
     item, row, slot_count = chart.counts[ITEMS], row_at(chart, end), len(rules.slot_hooks) - 1
     has_rights, hook_count = False, 0
     for place in range(count):
@@ -116,11 +114,10 @@ def finish(
         while link >= 0:
             use = record_at(chart.uses, link)
             hook, link = use.hook, use.next
-            if score + use.bound > floor:
-                known = peek(chart.folded, hook)
-                poke(chart.folded, hook, max(known, score + use.weight))
-                poke(chart.live_hooks, hook_count, hook)
-                hook_count += known == -np.inf
+            known = peek(chart.folded, hook)
+            poke(chart.folded, hook, max(known, score + use.weight))
+            poke(chart.live_hooks, hook_count, hook)
+            hook_count += known == -np.inf
     chart.counts[ITEMS] = chart.spans[span].items_end = item
     chart.counts[EDGES] += count
     chart.spans[span].has_rights = has_rights

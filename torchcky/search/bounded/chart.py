@@ -18,8 +18,8 @@ ITEMS, HOOKS, USES, EDGES = range(4)
 # Where a span's items lie, and its hooks: first those that wait for a word.
 _SPAN = record_type("items items_end word_hooks hooks hooks_end has_rights")
 _HOOK = np.dtype([("parent", "i4"), ("slot", "i4"), ("score", "f4")], align=True)
-# A rule worth trying on a left child. `bound` is on its weight with all that follows.
-_USE = np.dtype([("next", "i4"), ("hook", "i4"), ("weight", "f4"), ("bound", "f4")], align=True)
+# A rule worth trying on a left child.
+_USE = np.dtype([("next", "i4"), ("hook", "i4"), ("weight", "f4")], align=True)
 
 
 class ListChart(NamedTuple):
@@ -44,8 +44,6 @@ class ListChart(NamedTuple):
     uses: Records
     after: Floats
     """[position, symbol]: a bound on all that follows an item that ends there."""
-    parent_bounds: Floats
-    """[position, hook]: `after` of the hook's parent."""
     hook_bounds: Floats
     """[hook]: a bound on the right child and all that follows, at the position at hand."""
     scores: Floats
@@ -96,7 +94,6 @@ def _arrays(rules: ListRules, columns: int, size: int) -> dict[str, tuple[int, A
         "use_heads": ((size + 1) * symbols, np.int32),
         "uses": (uses, _USE),
         "after": ((size + 1) * symbols, np.float32),
-        "parent_bounds": ((size + 1) * hooks, np.float32),
         "hook_bounds": (hooks, np.float32),
         "scores": (symbols, np.float32),
         "folded": (hooks, np.float32),

@@ -8,7 +8,7 @@ from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.arena import Arena
 from torchcky.jit.vectors import LANES, aligned_empty
 from torchcky.search.bounded.chart import chart_bytes, make_chart
-from torchcky.search.bounded.fill import LOOKAHEAD, Pruning, fill_suffixes, parse_group
+from torchcky.search.bounded.fill import BY_WIDTH, Pruning, fill_suffixes, parse_group
 from torchcky.search.bounded.forward import Forward, fill_forward
 from torchcky.search.bounded.tables import ListRules
 
@@ -49,12 +49,12 @@ class Group:
         """[sentence]: a bound on the best tree."""
 
     def parse(
-        self, floors: Floats, order: int = LOOKAHEAD, context: Floats | None = None
+        self, floors: Floats, order: int = BY_WIDTH, context: Floats | None = None
     ) -> list[Derivation]:
         """One pass under a `Pruning`. Where `edges` is `OVERFLOW`, the pass was given up."""
         if context is None:
             context = np.zeros((1, 1, self.rules.symbol_count), np.float32)
-        pruning = Pruning(order, floors.astype(np.float32), self._calls, self.entries, context)
+        pruning = Pruning(order, floors.astype(np.float32), self._calls, context)
         edges = np.zeros(len(self.rows), np.int64)
         trees = parse_group(
             self._chart, self.rules, self.inputs, pruning,

@@ -17,18 +17,15 @@ from torchcky.search.bounded.lookahead import row_at
 from torchcky.search.bounded.tables import ListRules
 from torchcky.search.retrying import OVERFLOW
 
-LOOKAHEAD, BY_WIDTH, LEFT_CORNER = range(3)
+BY_WIDTH, LEFT_CORNER = range(2)
 
 
 class Pruning(NamedTuple):
     order: int
-    """LOOKAHEAD fills rows from the last, under the relaxation; the others use `context`."""
     floors: Floats
     """[sentence]: no item is kept whose bound is at or under this. NaN skips the sentence."""
     calls: Floats
     """[sentence, position, slot], from `Forward`."""
-    entries: Floats
-    """[sentence, position], likewise."""
     context: Floats
     """[words to the left, words to the right, symbol]; one row of zeros for no bound."""
 
@@ -44,13 +41,7 @@ def _has_room(chart: ListChart, rules: ListRules) -> bool:
 
 @step
 def _fill_cell(
-    chart: ListChart,
-    rules: ListRules,
-    cutoff: Cutoff,
-    words: Floats,
-    first: int,
-    width: int,
-    hook_floor: float,
+    chart: ListChart, rules: ListRules, cutoff: Cutoff, words: Floats, first: int, width: int
 ) -> None:
     if width == 1:
         count = cells.take_word(chart, rules, cutoff, words, first)
@@ -58,45 +49,21 @@ def _fill_cell(
         count = cells.cross(chart, rules, cutoff, words, first, width)
     place = chart.span_at(first, width)
     count = cells.apply_unaries(chart, rules, cutoff, place, count)
-    cells.finish(chart, rules, place, first + width, hook_floor, count)
+    cells.finish(chart, rules, place, first + width, count)
     if width == 1:
         cells.keep_words(chart, rules, words, first)
 
 
 @step
-def _fill_with_lookahead(
+def _fill(
     chart: ListChart, rules: ListRules, words: Floats, pruning: Pruning, sentence: int
 ) -> bool:
-    length, floor = len(words), pruning.floors[sentence]
-    lookahead.end_sentence(chart, rules, length)
-    for first in range(length - 1, -1, -1):
-        entry = pruning.entries[sentence, first]
-        least = np.float32(floor - entry if entry > -np.inf else np.inf)
-        for width in range(1, length - first + 1):
-            cutoff = Cutoff(chart.after, row_at(chart, first + width), least)
-            _fill_cell(chart, rules, cutoff, words, first, width, least)
-            if not _has_room(chart, rules):
-                return False
-        if first:
-            calls = pruning.calls[sentence, first]
-            lookahead.begin_position(chart, rules, first)
-            lookahead.bound_by_word(chart, rules, words, first)
-            lookahead.bound_by_row(chart, rules, first, length)
-            count = lookahead.list_uses(chart, rules, words, first, calls, floor)
-            lookahead.descend(chart, rules, first, count)
-    return True
-
-
-@step
-def _fill_with_context(
-    chart: ListChart, rules: ListRules, words: Floats, pruning: Pruning, sentence: int
-) -> bool:
-    length, context, never = len(words), pruning.context, np.float32(-np.inf)
+    length, context = len(words), pruning.context
     lookahead.begin_position(chart, rules, length)
     for position in range(1, length):
         lookahead.begin_position(chart, rules, position)
         lookahead.bound_nothing(chart, rules, words, position)
-        lookahead.list_uses(chart, rules, words, position, pruning.calls[sentence, position], never)
+        lookahead.list_uses(chart, rules, words, position, pruning.calls[sentence, position])
         if not _has_room(chart, rules):
             return False
     for outer in range(length):
@@ -107,7 +74,7 @@ def _fill_with_context(
             cutoff = Cutoff(
                 context.reshape(-1), row if len(context) > 1 else 0, pruning.floors[sentence]
             )
-            _fill_cell(chart, rules, cutoff, words, first, width, never)
+            _fill_cell(chart, rules, cutoff, words, first, width)
             if not _has_room(chart, rules):
                 return False
     return True
@@ -134,10 +101,7 @@ def parse_group(
             continue
         words = inputs.tag_scores[sentence, : inputs.lengths[sentence]]
         chart.counts[ITEMS] = chart.counts[HOOKS] = chart.counts[USES] = chart.counts[EDGES] = 0
-        if pruning.order == LOOKAHEAD:
-            fits = _fill_with_lookahead(chart, rules, words, pruning, sentence)
-        else:
-            fits = _fill_with_context(chart, rules, words, pruning, sentence)
+        fits = _fill(chart, rules, words, pruning, sentence)
         edges[sentence] = chart.counts[EDGES] if fits else OVERFLOW
         if fits:
             set_item(goals[sentence], sentence, 0, len(words), rules.start)
@@ -152,7 +116,7 @@ def parse_group(
 def fill_suffixes(
     chart: ListChart, rules: ListRules, words: Floats, calls: Floats, after: Floats
 ) -> None:
-    """Sets `after` [last word, symbol] to the bounds that need no chart: calls are relaxed too."""
+    """Sets `after` [last word, symbol] to the relaxation's bound on all that follows an item."""
     length = len(words)
     lookahead.end_sentence(chart, rules, length)
     for position in range(length - 1, -1, -1):
@@ -164,6 +128,5 @@ def fill_suffixes(
             lookahead.begin_position(chart, rules, position)
             lookahead.bound_by_word(chart, rules, words, position)
             lookahead.bound_relaxed(chart, rules, words, position)
-            never = np.float32(-np.inf)
-            count = lookahead.list_uses(chart, rules, words, position, calls[position], never)
+            count = lookahead.list_uses(chart, rules, words, position, calls[position])
             lookahead.descend(chart, rules, position, count)

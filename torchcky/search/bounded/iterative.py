@@ -1,8 +1,10 @@
 """Iterative CKY (Tsuruoka and Tsujii): exact search under a threshold on inside plus outside bound.
 
 A pass that finds a tree at or above its threshold has found the best one. The paper lowers the
-threshold by a fixed step until that happens. By default a beam finds some tree first, and that
+threshold by a fixed step until that happens. Without a step a beam finds some tree first, and that
 tree's score is a threshold that cannot fail.
+
+This serves the paper's context bound, and devices. The default on a CPU is in `search.rounded`.
 """
 
 from collections.abc import Callable
@@ -17,8 +19,6 @@ from torchcky.grammar.arrays import Booleans, Floats
 from torchcky.grammar.grammar import Grammar
 from torchcky.search.beam.search import Beam
 from torchcky.search.bounded.bounds import Bounds, just_under
-from torchcky.search.bounded.driver import Group
-from torchcky.search.bounded.fill import BY_WIDTH, LOOKAHEAD
 from torchcky.search.retrying import after_pass, exhaust_overflows, unparsed
 
 PAPER_STEP = 11.0
@@ -60,9 +60,12 @@ class Iterative:
     def __call__(self, batch: Batch) -> list[Derivation]:
         context, count = self._bounds.context(batch), len(batch.lengths)
         guesses = [NO_TREE] * count if self._step else self._beam.guess(batch)
-        if isinstance(self._backend, NumbaBackend):
+        if isinstance(self._backend, NumbaBackend) and context is not None:
             found = self._bounds.each_group(
-                batch, lambda group: self._on_host(group, guesses, context)
+                batch,
+                lambda group: self._search(
+                    partial(group.parse, context=context), group.totals, [], context
+                ),
             )
         else:
             size = max(_DEVICE_WORDS // batch.entries.shape[1], 1)
@@ -86,13 +89,6 @@ class Iterative:
         return _by_steps(
             parse, np.where(possible, tops, 0).astype(np.float64), possible, self._step
         )
-
-    def _on_host(
-        self, group: Group, guesses: list[Derivation], context: Floats | None
-    ) -> list[Derivation]:
-        order = LOOKAHEAD if context is None else BY_WIDTH
-        parse = partial(group.parse, order=order, context=context)
-        return self._search(parse, group.totals, [guesses[row] for row in group.rows], context)
 
     def _on_device(
         self, batch: Batch, guesses: list[Derivation], context: Floats | None

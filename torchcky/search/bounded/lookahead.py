@@ -1,9 +1,6 @@
 """The relaxation's backward pass, one position at a time: bounds on what lies to the right.
 
-When rows are filled from the last to the first, every right sibling that an item can ever meet is
-already in the chart. So calls need no relaxing: they take real inside scores, and the bound is far
-tighter than one made before parsing. It stays a bound on the best tree although the chart is
-pruned, because that tree's own items are never pruned.
+It lists the rules that can follow each position, and the cross-product reads those lists too.
 """
 
 import numpy as np
@@ -12,22 +9,12 @@ from torchcky.backends.cpu.cky.steps import clear
 from torchcky.grammar.arrays import Floats
 from torchcky.jit.compiling import inline, step
 from torchcky.jit.records import record_at
-from torchcky.jit.vectors import (
-    LANES,
-    lanes_above,
-    loader,
-    lowest_bit,
-    maximum,
-    peek,
-    poke,
-    splatter,
-    store,
-)
+from torchcky.jit.vectors import LANES, lanes_above, loader, lowest_bit, peek, poke
 from torchcky.search.bounded.chart import USES, ListChart
 from torchcky.search.bounded.tables import SHORT, ListRules
 
 _NOTICEABLE = np.float32(1e-6)
-_load, _splat = loader(SHORT), splatter(SHORT)
+_load = loader(SHORT)
 
 
 @inline
@@ -39,23 +26,13 @@ def row_at(chart: ListChart, position: int) -> int:
 def begin_position(chart: ListChart, rules: ListRules, position: int) -> None:
     clear(chart.after, row_at(chart, position), chart.symbol_stride // LANES, -np.inf)
     clear(chart.use_heads, row_at(chart, position), chart.symbol_stride // LANES, -1)
-    hook_count = len(rules.hook_parents)
-    for hook in range(rules.slot_hooks[len(rules.slot_tags)], hook_count, SHORT):
-        store(
-            chart.parent_bounds, position * hook_count + hook, _splat(chart.parent_bounds, -np.inf)
-        )
 
 
 @step
 def descend(chart: ListChart, rules: ListRules, position: int, count: int) -> None:
     """Closes a position under unary rules and returns, from the first `count` of `chart.live`."""
-    row, parents = row_at(chart, position), position * len(rules.hook_parents)
-    hooks, links, queue, ring = (
-        rules.parent_hooks,
-        rules.descents,
-        chart.live,
-        rules.symbol_count + 1,
-    )
+    row, links, queue = row_at(chart, position), rules.descents, chart.live
+    ring = rules.symbol_count + 1
     head, tail = 0, count
     for place in range(count):
         poke(chart.queued, peek(queue, place), 1)
@@ -63,8 +40,6 @@ def descend(chart: ListChart, rules: ListRules, position: int, count: int) -> No
         symbol, head = peek(queue, head), head + 1 if head + 1 < ring else 0
         poke(chart.queued, symbol, 0)
         score = peek(chart.after, row + symbol)
-        for link in range(peek(hooks.offsets, symbol), peek(hooks.offsets, symbol + 1)):
-            poke(chart.parent_bounds, parents + peek(hooks.targets, link), score)
         for link in range(peek(links.offsets, symbol), peek(links.offsets, symbol + 1)):
             child, offer = peek(links.targets, link), score + peek(links.weights, link)
             # Rounding must not carry a score round a cycle of weight 1 for ever.
@@ -90,30 +65,10 @@ def bound_by_word(chart: ListChart, rules: ListRules, words: Floats, position: i
 
 
 @step
-def bound_by_row(chart: ListChart, rules: ListRules, position: int, length: int) -> None:
-    """Sets the hook bounds of the other slots from the finished items that begin at `position`."""
-    for width in range(1, length - position + 1):
-        span = chart.span_at(position, width)
-        if not chart.spans[span].has_rights:
-            continue
-        parents = (position + width) * len(rules.hook_parents)
-        for item in range(chart.spans[span].items, chart.spans[span].items_end):
-            symbol = peek(chart.columns, item)
-            slot = peek(rules.slot_of, symbol) if symbol < rules.symbol_count else -1
-            if slot >= len(rules.slot_tags):
-                score = peek(chart.items, item)
-                for hook in range(
-                    peek(rules.slot_hooks, slot), peek(rules.slot_hooks, slot + 1), SHORT
-                ):
-                    offer = _load(chart.parent_bounds, parents + hook) + score
-                    store(chart.hook_bounds, hook, maximum(offer, _load(chart.hook_bounds, hook)))
-
-
-@step
 def list_uses(
-    chart: ListChart, rules: ListRules, words: Floats, position: int, calls: Floats, floor: float
+    chart: ListChart, rules: ListRules, words: Floats, position: int, calls: Floats
 ) -> int:
-    """Lists the rules of each hook on a path above `floor`, under their left children.
+    """Lists the rules of each hook that lies on a path, under their left children.
 
     Returns how many symbols have a list; they are in `chart.live`, with bounds in `chart.after`.
     """
@@ -124,10 +79,9 @@ def list_uses(
     for slot in range(len(calls)):
         if calls[slot] == -np.inf:
             continue
-        least = floor - calls[slot]
         for first in range(peek(rules.slot_hooks, slot), peek(rules.slot_hooks, slot + 1), SHORT):
             bounds = _load(chart.hook_bounds, first) + _load(rules.return_weights, first)
-            bits = lanes_above(bounds, least)
+            bits = lanes_above(bounds, -np.inf)
             while bits:
                 hook, bits = first + lowest_bit(bits), bits & (bits - 1)
                 bound = peek(chart.hook_bounds, hook)
@@ -139,7 +93,7 @@ def list_uses(
                     poke(chart.live, count, left)
                     count += head < 0
                     new, total = record_at(chart.uses, use), weight + bound
-                    new.next, new.hook, new.weight, new.bound = head, hook, weight, total
+                    new.next, new.hook, new.weight = head, hook, weight
                     poke(chart.use_heads, row + left, use)
                     poke(chart.after, row + left, max(total, peek(chart.after, row + left)))
                     use += 1
@@ -156,7 +110,7 @@ def end_sentence(chart: ListChart, rules: ListRules, length: int) -> None:
 
 @step
 def bound_relaxed(chart: ListChart, rules: ListRules, words: Floats, position: int) -> None:
-    """In place of `bound_by_row`, without a chart: a call may go on by any tag of the word."""
+    """Sets the hook bounds of the other slots: a call may go on by any tag of the word."""
     best, following = np.float32(-np.inf), row_at(chart, position + 1)
     for tag in range(len(rules.tags)):
         best = max(best, words[position, tag] + chart.after[following + rules.tags[tag]])

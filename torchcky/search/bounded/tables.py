@@ -43,8 +43,6 @@ class ListRules(NamedTuple):
     """[hook]: see `relaxation`; -inf for padding."""
     lefts: Runs
     """By hook: left children, at the weights of their rules."""
-    parent_hooks: Runs
-    """By parent: its hooks, but for those of word slots."""
     descents: Runs
     """By parent: the children from which a unary rule or a return leads to it."""
     ascents: Runs
@@ -109,7 +107,6 @@ def make_rules(grammar: Grammar, closure: UnaryTable, member_of: Integers) -> Li
         start=grammar.start,
         return_weights=hook_returns.astype(np.float32),
         lefts=runs(hooks[packed], hook_count, lefts, grammar.binary_weights),
-        parent_hooks=runs(key_parents[returns], size, hooks[returns], key_returns[returns]),
         descents=runs(above, size, below, link_weights),
         ascents=runs(2 * below + ~np.isin(above, below), 2 * size, above, link_weights),
         chains=runs(closure.children, size, closure.parents, closure.weights),

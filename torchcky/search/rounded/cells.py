@@ -82,10 +82,7 @@ def keep(
         item = load(chart.cells, cell.at_hand + symbol * LANES)
         store(chart.items, cell.stored + symbol * LANES, item)
         cell = _counted(cell, item)
-    store(chart.cells, cell.at_hand + (chart.columns - 1) * LANES, cell.least)
-    for column in range(chart.symbol_count, chart.columns):
-        item = load(chart.cells, cell.at_hand + column * LANES)
-        store(chart.items, cell.stored + column * LANES, item)
+    store(chart.items, cell.stored + (chart.columns - 1) * LANES, cell.least)
     store(chart.members, 0, cell.dead)
     symbol_count = rules.kept_shared + (rules.kept_own if width > 1 else 0)
     for lane in range(LANES):

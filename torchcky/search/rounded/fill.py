@@ -9,11 +9,12 @@ import numpy as np
 from torchcky.backends.cpu.cky import steps
 from torchcky.backends.cpu.cky.chart import Chart, Inputs, widest_of
 from torchcky.backends.cpu.cky.semirings import Costs
-from torchcky.backends.cpu.cky.tables import BinaryRules, UnaryRules
+from torchcky.backends.cpu.cky.tables import BinaryRules
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.jit.compiling import lean_kernel
 from torchcky.jit.vectors import finish_stores
 from torchcky.search.rounded import cells
+from torchcky.search.rounded.chains import Chains, apply_chains
 from torchcky.search.rounded.completing import complete
 from torchcky.search.rounded.folding import fold
 from torchcky.search.rounded.tables import DEAD, TileRules
@@ -45,7 +46,7 @@ def fill_costs(
     loop: BinaryRules,
     first: TileRules,
     later: TileRules,
-    unary: UnaryRules,
+    chains: Chains,
     edges: Integers,
 ) -> None:
     """Each sentence of `chart` and `inputs` is a pair; `edges` has a count for each of the two.
@@ -60,7 +61,7 @@ def fill_costs(
         for width in range(1, widest + 1):
             if width > 1:
                 cell = complete(chart, loop, rules.completions, tile, width, cell)
-            steps.apply_unaries(semiring, chart, inputs, unary, width)
+            apply_chains(chart, chains, cell.at_hand, width)
             steps.offer_rights(semiring, chart, loop, tile, width)
             cells.keep(chart, rules, tile, width, cell, edges)
             if width < widest:

@@ -1,8 +1,9 @@
 """The second pass: true scores over the few items that the rounded costs cannot rule out.
 
-A tree whose rounded cost is over some *slack* above the least cannot be the best one, once a tree
-is known whose true cost is within that slack. The pass walks down from the root to gather the
-forest within the slack, and scores it with the arithmetic and the ties of exhaustive search.
+The threshold is some *slack* above the least cost of the first pass. The pass walks down from the
+root, and keeps the items whose cost from above, with the chart's bound on what lies below, is within
+it. It scores that forest with the arithmetic and the ties of exhaustive search. A tree whose true
+cost is within the threshold is the best one; until there is one, the slack widens.
 """
 
 from typing import Any, NamedTuple
@@ -12,15 +13,15 @@ import numpy as np
 from torchcky.backends.cpu.cky.chart import Chart
 from torchcky.backends.cpu.cky.tables import Expansions
 from torchcky.backends.cpu.trees import PackedTrees, put_chain, put_node
-from torchcky.grammar.arrays import Floats, Integers
+from torchcky.grammar.arrays import Booleans, Floats, Integers
 from torchcky.jit.compiling import inline, kernel, step
 from torchcky.jit.growing import with_room
 from torchcky.jit.records import Records, record_type
 from torchcky.jit.vectors import peek
 from torchcky.search.rounded.tables import DEAD
 
-# An item is of layer 0 after unary rules, or of layer 1 before them. A unary member of layer 0
-# leads to layer 1 by a chain, or by none, as rule -1.
+# An item is of layer 0 after unary rules, or of layer 1 before them. A unary parent of layer 0
+# leads to layer 1 by a chain, or by none, as rule -1. The chart's one cost bounds both layers.
 _ITEM = record_type(
     "first width symbol layer same_span slack edges edges_end best", "score", bits=64
 )
@@ -28,6 +29,8 @@ _EDGE = record_type("rule split left right", bits=64)
 _NONE = -1
 _ITEMS, _EDGES = range(2)
 _ITEMS_A_WORD, _EDGES_A_WORD = 256, 1024
+MOST_PASSES = 200
+"""With a fixed stride. So a sentence without a parse ends too."""
 _ROUNDING = 0.01
 """Nats. Trees that float32 cannot tell from the best one must be in the forest too."""
 
@@ -51,8 +54,8 @@ class Hooks(NamedTuple):
     """By entry of the closure."""
     columns: Integers
     """[symbol]: its column of the chart."""
-    member_of: Integers
-    """[symbol]: its column from before unary rules, less the chart's symbols; or -1."""
+    has_chains: Booleans
+    """[symbol]"""
     shared_count: int
     """A cell of one word has only so many columns of symbols."""
 
@@ -73,12 +76,6 @@ class _Forest(NamedTuple):
 @inline
 def _cost(chart: Chart, sentence: int, place: int, column: int) -> Any:
     return np.int64(chart.item_at(place, column)) >> 16 * (sentence & 1) & DEAD
-
-
-@inline
-def _column(chart: Chart, hooks: Hooks, item: Any) -> Any:
-    before = chart.symbol_count + hooks.member_of[item.symbol]
-    return before if item.layer else hooks.columns[item.symbol]
 
 
 @step
@@ -111,12 +108,11 @@ def _expand_unary(
     chart: Chart, hooks: Hooks, rules: Expansions, forest: _Forest, sentence: int, own: Any
 ) -> bool:
     place = chart.place_of(sentence >> 1, own.first, own.width)
-    limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
+    limit = _cost(chart, sentence, place, hooks.columns[own.symbol]) + own.slack
     lowest = rules.unary_offsets[own.symbol]
     for rule in range(lowest - 1, rules.unary_offsets[own.symbol + 1]):
         child = own.symbol if rule < lowest else rules.unary_children[rule]
-        column = chart.symbol_count + hooks.member_of[child]
-        spare = limit - _cost(chart, sentence, place, column)
+        spare = limit - _cost(chart, sentence, place, hooks.columns[child])
         spare -= 0 if rule < lowest else hooks.unary_costs[rule]
         if spare >= 0:
             below = _visit(forest, np.int64(1), own.first, own.width, np.int64(child), spare)
@@ -129,7 +125,7 @@ def _expand_unary(
 def _expand_binary(chart: Chart, hooks: Hooks, forest: _Forest, sentence: int, own: Any) -> bool:
     first, width, pair, least = own.first, own.width, sentence >> 1, chart.columns - 1
     place = chart.place_of(pair, first, width)
-    limit = _cost(chart, sentence, place, _column(chart, hooks, own)) + own.slack
+    limit = _cost(chart, sentence, place, hooks.columns[own.symbol]) + own.slack
     # The last split comes twice, the second time for the right children of one word.
     for turn in range(1, width + 1):
         split, run = min(turn, width - 1), 2 * own.symbol + (turn == width)
@@ -165,7 +161,7 @@ def _expand_binary(chart: Chart, hooks: Hooks, forest: _Forest, sentence: int, o
 
 @inline
 def _is_chain(hooks: Hooks, item: Any) -> bool:
-    return item.layer == 0 and hooks.member_of[item.symbol] >= 0
+    return item.layer == 0 and hooks.has_chains[item.symbol]
 
 
 @step
@@ -207,7 +203,7 @@ def _score(hooks: Hooks, rules: Expansions, forest: _Forest, words: Floats) -> N
     for place in range(forest.counts[_ITEMS] - 1, -1, -1):
         own = items[forest.order[place]]
         own.score, own.best, chain = -np.inf, _NONE, _is_chain(hooks, own)
-        if own.width == 1 and not chain:
+        if own.width == 1 and not chain and rules.tag_of[own.symbol] >= 0:
             own.score = real(words[own.first, rules.tag_of[own.symbol]])
         for index in range(own.edges, own.edges_end):
             edge, best = edges[index], edges[max(own.best, 0)]
@@ -257,12 +253,14 @@ def rescore(
     lengths: Integers,
     shifts: Floats,
     scale: float,
+    stride: int,
     start: int,
     edges: Integers,
 ) -> PackedTrees:
     """The best trees; none for a sentence that this cannot settle.
 
-    A tree's cost before rounding is `scale * (shifts[sentence] - score)`.
+    A tree's cost before rounding is `scale * (shifts[sentence] - score)`. The slack widens by
+    `stride`, or doubles if that is 0, but never beyond what the best tree so far needs.
     """
     size = chart.size
     items, links = np.empty(_ITEMS_A_WORD * size, _ITEM), np.empty(_EDGES_A_WORD * size, _EDGE)
@@ -284,18 +282,19 @@ def rescore(
             chart, sentence, chart.place_of(sentence >> 1, 0, length), hooks.columns[start]
         )
         # A tree has about 2.5 nodes a word, and rounding takes half a unit off each.
-        slack = 3 * length // 2 + 4
+        slack, passes = 3 * length // 2 + 4, 0
         while least + slack < DEAD and _gather(
             chart, hooks, rules, forest, sentence, length, np.int64(start), slack
         ):
             edges[sentence] += counts[_ITEMS]
             _score(hooks, rules, forest, tag_scores[sentence])
-            needed = int(scale * (shifts[sentence] - items[0].score + _ROUNDING)) + 1 - least
+            cost = min(scale * (shifts[sentence] - items[0].score + _ROUNDING), DEAD)
+            needed, passes = int(cost) + 1 - least, passes + 1
             if needed <= slack:
                 nodes, count, scores[sentence] = _read_tree(
                     hooks, rules, forest, tag_scores[sentence], nodes, count
                 )
                 break
-            slack = needed
+            slack = min(needed, slack + (stride if stride and passes < MOST_PASSES else slack))
         offsets[sentence + 1] = count
     return PackedTrees(nodes, offsets, scores)

@@ -3,8 +3,9 @@
 It gives the trees of exhaustive search, ties included. What it cannot settle goes to that search.
 """
 
+import math
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,28 +15,36 @@ from torchcky.backends.cpu.cky.chart import ChartSizes, bare_inputs
 from torchcky.backends.cpu.cky.driver import ViterbiPass
 from torchcky.backends.protocol import NO_TREE, Batch, Derivation, as_derivations
 from torchcky.grammar.arrays import Floats, offsets_of
-from torchcky.grammar.closure import close_unaries
+from torchcky.grammar.grammar import Grammar
 from torchcky.jit.arena import Arena
 from torchcky.jit.vectors import LANES
 from torchcky.search.retrying import exhaust, unparsed
+from torchcky.search.rounded.chains import make_chains
 from torchcky.search.rounded.fill import fill_costs, round_words
 from torchcky.search.rounded.reduction import reduce_grammar
 from torchcky.search.rounded.rescoring import Hooks, rescore
-from torchcky.search.rounded.tables import BOTH, DEAD, tile_rules
+from torchcky.search.rounded.tables import DEAD, tile_rules
 
 SCALES = ((64, 128.0), (128, 64.0))
 """The longest sentence for each number of units to a nat: both leave room for 8 nats a word."""
 
 
+class Plan(NamedTuple):
+    step: float | None = None
+    """Nats by which each further pass lowers the threshold. None doubles the slack."""
+    counts_bounds: bool = True
+    """Whether `edges` includes the items of the first pass."""
+
+
 class RoundedPass:
     """Both passes over at most thirty-two sentences, with `scale` units of cost to a nat."""
 
-    def __init__(self, viterbi: ViterbiPass, scale: float) -> None:
-        self._viterbi, self._scale = viterbi, scale
+    def __init__(self, viterbi: ViterbiPass, bounding: Grammar, plan: Plan, scale: float) -> None:
+        self._viterbi, self._plan, self._scale = viterbi, plan, scale
         grammar, rules = viterbi.grammar, viterbi.expansions
         # All trees of a sentence have as many binary rules, so a shift of these changes no order.
         self._shift = float(rules.weights.max(initial=0))
-        reduction = reduce_grammar(grammar)
+        reduction = reduce_grammar(bounding)
         reduced = reduction.grammar
         costs = self._costs(reduced.binary_weights - self._shift)
         self._loop = tables.binary_rules(reduced, costs)
@@ -43,10 +52,12 @@ class RoundedPass:
             tile_rules(reduction, self._loop, costs, kept)
             for kept in (np.ones_like(reduction.later), reduction.later)
         )
-        closure = close_unaries(reduced, "viterbi")
-        costs = self._costs(closure.weights) * np.uint32(BOTH)
-        self._unary, self._tags = tables.unary_rules(reduced, closure, costs), reduced.lexicon.tags
-        self._sizes = ChartSizes(self._loop, self._unary, len(self._first.completions.parents))
+        self._chains, self._tags = make_chains(reduced, self._costs), reduced.lexicon.tags
+        # No scores from before unary rules are kept, so the chart has no members.
+        memberless = viterbi.unary._replace(
+            members=np.zeros(0, np.int32), member_of=np.full(len(reduced.symbols), -1)
+        )
+        self._sizes = ChartSizes(self._loop, memberless, len(self._first.completions.parents))
 
         size = len(grammar.symbols)
         parents = np.repeat(np.arange(size), np.diff(rules.offsets))
@@ -67,10 +78,10 @@ class RoundedPass:
             costs=self._costs(rules.weights[order] - self._shift),
             unary_costs=self._costs(rules.unary_weights),
             columns=reduction.symbols,
-            member_of=self._unary.member_of[reduction.symbols],
         )
         self._hooks = Hooks(
             endings=tables.last_tags(grammar)[rules.lefts[order]],
+            has_chains=np.diff(rules.unary_offsets) > 0,
             shared_count=reduction.shared_count,
             **indices,
         )
@@ -90,7 +101,8 @@ class RoundedPass:
         round_words(tag_scores, self._scale, shifts, costs)
         inputs = bare_inputs(np.full(len(costs), size), self._tags, costs)
         chart, edges = self._sizes.make(inputs, arena), np.zeros(2 * len(costs), np.int64)
-        fill_costs(chart, inputs, self._loop, self._first, self._later, self._unary, edges)
+        fill_costs(chart, inputs, self._loop, self._first, self._later, self._chains, edges)
+        edges *= self._plan.counts_bounds
         trees = rescore(
             chart=chart,
             hooks=self._hooks,
@@ -99,6 +111,7 @@ class RoundedPass:
             lengths=batch.lengths.astype(np.int32),
             shifts=shifts,
             scale=self._scale,
+            stride=math.ceil(min((self._plan.step or 0) * self._scale, DEAD)),
             start=self._viterbi.grammar.start,
             edges=edges,
         )
@@ -106,11 +119,16 @@ class RoundedPass:
 
 
 class Rounded:
-    def __init__(self, host: NumbaBackend) -> None:
-        self._host, viterbi = host, host.viterbi_pass()
+    """`bounding` is the grammar of the first pass: the host's own, or one from `coarsening`."""
+
+    def __init__(
+        self, host: NumbaBackend, bounding: Grammar | None = None, plan: Plan | None = None
+    ) -> None:
+        self._host, viterbi, bounding = host, host.viterbi_pass(), bounding or host.grammar
         # Costs cannot be negative, and items are counted in 16 bits too.
-        fits = len(host.grammar.symbols) < DEAD and viterbi.table.weights.max(initial=0) <= 0
-        self._scales, self._pass = SCALES if fits else (), cache(partial(RoundedPass, viterbi))
+        fits = len(bounding.symbols) < DEAD and viterbi.table.weights.max(initial=0) <= 0
+        self._scales = SCALES if fits else ()
+        self._pass = cache(partial(RoundedPass, viterbi, bounding, plan or Plan()))
 
     def __call__(self, batch: Batch) -> list[Derivation]:
         found, shortest = [NO_TREE] * len(batch.lengths), 0

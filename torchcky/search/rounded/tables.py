@@ -108,7 +108,7 @@ class _Groups(NamedTuple):
     @property
     def phrasal(self) -> Booleans:
         """Whether a left child can cover several words."""
-        return self.sizes[1:].any(axis=0)
+        return np.asarray(self.sizes[1:].any(axis=0))
 
 
 def _completions(groups: _Groups, hooks: Integers) -> tuple[Completions, Integers]:

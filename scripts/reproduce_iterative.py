@@ -107,7 +107,6 @@ def experiment(grammar: Grammar, sentences: list[list[str]], figure: Figure, nam
         "Ideal threshold, context bound": ideal,
         "A*, context bound": Agenda(context, 0),
         "A*, relaxation": Agenda(best, 0),
-        "Iterative, default": Iterative(host, best, None),
     }
     print(
         f"\nOver {name}: {len(grammar.symbols):,} symbols, {len(grammar.binary):,} binary rules, "

@@ -1,1 +1,1 @@
-"""Filling a chart, behind one small protocol."""
+"""Filling whole charts: Viterbi, inside, outside, counts and k-best."""

@@ -34,7 +34,7 @@ def untouched_zeros(size: int, dtype: Any) -> Floats:
 
 
 class _DenseOnDemand:
-    """A field that may be given as `SparseBlocks`. Parsing needs no more, and a hundredth the room."""
+    """A field that may be given as `SparseBlocks`, which are all that parsing needs."""
 
     def __set__(self, member: "Refinement", blocks: Floats | SparseBlocks) -> None:
         vars(member)["sparse_binary" if isinstance(blocks, SparseBlocks) else "_dense"] = blocks

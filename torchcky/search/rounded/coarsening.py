@@ -1,8 +1,8 @@
 """A coarser grammar, whose inside scores bound those of a heavy one from above.
 
-Taking the maximum over all substates of a symbol gives too loose a bound to prune by. But most rules
-of a latent grammar are *light*, made by smoothing, and only those need merging: a best tree has few
-of them, so the bound stays close.
+Taking the maximum over all substates of a symbol gives too loose a bound to prune by. But most
+rules of a latent grammar are *light*, made by smoothing, and only those need merging: a best tree
+has few of them, so the bound stays close.
 
 The grammar keeps its symbols, and each *family* of them gains two. One takes over its members'
 light rules, and any member may rewrite as it. The other is the best of the members, and stands for

@@ -1,9 +1,9 @@
 """The second pass: true scores over the few items that the rounded costs cannot rule out.
 
 The threshold is some *slack* above the least cost of the first pass. The pass walks down from the
-root, and keeps the items whose cost from above, with the chart's bound on what lies below, is within
-it. It scores that forest with the arithmetic and the ties of exhaustive search. A tree whose true
-cost is within the threshold is the best one; until there is one, the slack widens.
+root, and keeps the items whose cost from above, with the chart's bound on what lies below, is
+within it. It scores that forest with the arithmetic and the ties of exhaustive search. A tree whose
+true cost is within the threshold is the best one; until there is one, the slack widens.
 """
 
 from typing import Any, NamedTuple

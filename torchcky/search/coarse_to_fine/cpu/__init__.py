@@ -1,1 +1,1 @@
-"""Coarse-to-fine kernels for the CPU, a sentence at a time."""
+"""Coarse-to-fine kernels for the CPU."""

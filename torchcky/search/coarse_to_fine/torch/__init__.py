@@ -1,1 +1,1 @@
-"""The block protocol in plain torch."""
+"""Coarse-to-fine search in plain torch: the statement that the Triton kernels follow."""

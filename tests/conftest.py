@@ -1,3 +1,4 @@
+import os
 import signal
 from pathlib import Path
 
@@ -19,14 +20,14 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 pytest_plugins = ["tests.support.triton"]
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("TORCHCKY_DATA") or Path(__file__).resolve().parents[2] / "shared/data")
 
 
 @pytest.fixture(scope="session")
 def data():
     """The folder of public treebanks, grammars and expected results."""
     if not DATA.is_dir():
-        pytest.skip("the public data folder ../shared/data is absent")
+        pytest.skip("TORCHCKY_DATA names no folder of public data, and ../shared/data is absent")
     return DATA
 
 

@@ -51,6 +51,11 @@ def test_a_version_1_file_still_reads(model):
     assert second.lexicon.words == ("ko",)
 
 
+def test_only_a_file_of_release_1_0_keeps_its_lighter_pruning(model):
+    assert model.prunes_lightly
+    assert not model_from_bytes(model_to_bytes(train_on(MIXED))).prunes_lightly
+
+
 def test_round_trips_lose_nothing(model):
     for original in (model, train_on(MIXED, grammars=2), train_on(["(ROOT owl)"])):
         assert_same(original, model_from_bytes(model_to_bytes(original)))

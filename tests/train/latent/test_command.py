@@ -1,10 +1,14 @@
 """`torchcky train --cycles`, and resuming it."""
 
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
+from safetensors.numpy import load_file
 
 from tests.train.latent.samples import MIXED
 from torchcky.cli.train import command
@@ -58,6 +62,15 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, interrupted):
     assert not interrupted.exists()
     run("a.ptb -o unbroken --cycles 3 --grammars 2")
     assert (folder / "model").read_bytes() == (folder / "unbroken").read_bytes()
+
+
+def test_a_run_that_release_1_0_began_is_finished(folder):
+    stored = shutil.copy(Path(__file__).with_name("version1.resume"), "model.resume")
+    substates = load_file(stored)["0.substates"][:-1]
+    assert "resuming after cycle 1" in run("a.ptb -o model --cycles 2").stderr
+    (member,) = load_model("model").members
+    firsts = np.cumsum(member.substates) - member.substates
+    assert (np.maximum.reduceat(member.splits[1], firsts) + 1).tolist() == substates.tolist()
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,16 @@
 """`torchcky train --encoder`, and the other commands on what it writes."""
 
+import shutil
+from functools import partial
 from itertools import product
+from pathlib import Path
 
 import pytest
 
 from tests.cli.commands import OWLS, saved, torchcky
 from torchcky.neural.encoder import Encoder
-from torchcky.train.neural import features
+from torchcky.neural.model import Sizes
+from torchcky.train.neural import features, training
 from torchcky.train.neural.progress import ProgressBar
 
 SMALL_ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
@@ -60,6 +64,14 @@ def test_a_resumed_run_equals_an_unbroken_one(train, tmp_path, monkeypatch):
     monkeypatch.setattr(Encoder, "encode", stop)
     assert "resuming after epoch 1" in train().errors
     assert (tmp_path / "model").read_bytes() == (tmp_path / "unbroken").read_bytes()
+
+
+def test_a_stored_unfinished_run_is_finished(train, monkeypatch):
+    """The file has a tiny head."""
+    monkeypatch.setattr(training, "Sizes", partial(Sizes, word=1, state=1, span=2, product=1))
+    shutil.copy(Path(__file__).with_name("version1.resume"), "model.resume")
+    outcome = train(encoder=SMALL_ENCODER)
+    assert outcome.status == 0 and "resuming after epoch 1" in outcome.errors
 
 
 def test_mistakes_are_refused_before_any_training(train, tmp_path):

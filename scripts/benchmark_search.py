@@ -1,6 +1,6 @@
 """The searches and kernels side by side, on one thread.
 
-`searches`: speed, edges, and how often each finds the best score.
+`searches`: speed, edges, and how often each finds the best score. It takes latent grammars too.
 `kernels`: the grammar loop beside the cell cross-product in both orders, with nothing pruned.
 `extras`: inside with outside, and 50-best, as multiples of an exhaustive Viterbi parse.
 `peak`: the grammar loop's add-and-max steps a second, as a share of what the core can do.
@@ -19,6 +19,7 @@ import numpy as np
 from torchcky.backends.cpu.backend import NumbaBackend
 from torchcky.backends.cpu.cky.tables import BinaryRules
 from torchcky.backends.protocol import Batch, Derivation, Resources
+from torchcky.formats.kinds import Model
 from torchcky.formats.loading import load_model
 from torchcky.grammar.arrays import Floats, Integers
 from torchcky.grammar.grammar import Grammar
@@ -51,12 +52,15 @@ def seconds_for(works: Sequence[Callable[[Batch], Any]], batch: Batch, rounds: i
     return [seconds for seconds, _ in turns]
 
 
-def compare_searches(grammars: Named, lines: list[str], rounds: int, searches: list[str]) -> None:
+def compare_searches(
+    grammars: list[tuple[str, Model]], lines: list[str], rounds: int, searches: Sequence[str]
+) -> None:
     measuring.print_header("Grammar", "Search", "Sentences/s", "Speed-up", "Edges", "Best score")
     searches = list(dict.fromkeys(["exhaustive", *searches]))
     for name, grammar in grammars:
         engines = [
-            Engine(grammar, Settings(search, threads=1, device="cpu")) for search in searches
+            Engine(grammar, Settings(search, decode="viterbi", threads=1, device="cpu"))
+            for search in searches
         ]
         runs = measuring.timed_in_turns([measuring.parsing(one, lines) for one in engines], rounds)
         base_seconds, base = runs[0]
@@ -157,18 +161,16 @@ def main(
     searches: tuple[str, ...],
     rounds: int,
 ) -> None:
+    text = measuring.sentences_in(sentences, *lengths)
+    text = measuring.spread_sample(text, lines) if lines else text
     models = [(measuring.name_of(path), load_model(path)) for path in grammars]
+    if table == "searches":
+        return compare_searches(models, text, rounds, searches)
     plain = [(name, model) for name, model in models if isinstance(model, Grammar)]
     if len(plain) < len(models):
-        raise click.UsageError("latent grammars have their own benchmark, benchmark_latent.py")
-    tables: dict[str, Callable[[Named, list[str], int], None]] = {
-        "searches": partial(compare_searches, searches=list(searches)),
-        "kernels": compare_kernels,
-        "extras": compare_extras,
-        "peak": compare_with_peak,
-    }
-    text = measuring.sentences_in(sentences, *lengths)
-    tables[table](plain, measuring.spread_sample(text, lines) if lines else text, rounds)
+        raise click.UsageError(f"the table {table} is for plain grammars")
+    tables = {"kernels": compare_kernels, "extras": compare_extras, "peak": compare_with_peak}
+    tables[table](plain, text, rounds)
 
 
 if __name__ == "__main__":

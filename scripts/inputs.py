@@ -61,7 +61,7 @@ def treebank_argument(argument: str, name: str) -> Callable:
 grammars_argument = click.argument(
     "grammars",
     nargs=-1,
-    type=EXISTING,
+    type=click.Path(path_type=Path),
     callback=lambda context, parameter, given: given or plain_grammars(),
 )
 latent_argument = click.argument("grammar", type=click.Path(path_type=Path), default=latent_grammar)

@@ -165,7 +165,8 @@ def main(
     text = measuring.spread_sample(text, lines) if lines else text
     models = [(measuring.name_of(path), load_model(path)) for path in grammars]
     if table == "searches":
-        return compare_searches(models, text, rounds, searches)
+        compare_searches(models, text, rounds, searches)
+        return
     plain = [(name, model) for name, model in models if isinstance(model, Grammar)]
     if len(plain) < len(models):
         raise click.UsageError(f"the table {table} is for plain grammars")

@@ -185,7 +185,7 @@ def unpack_latent(container: Container) -> LatentGrammar:
             Refinement(
                 substates,
                 _unpack_splits(container, f"{name}.splits", substates),
-                _unpack_blocks(container, f"{name}.binary", binary_size),
+                _unpack_blocks(container, f"{name}.binary", binary_size).on_demand(),
                 _unpack_blocks(container, f"{name}.unary", unary_size).dense(),
                 _unpack_lexicon(container, f"{name}.lexicon", words, int(substates.sum())),
             )

@@ -1,6 +1,6 @@
 """Running groups of sentences on several threads, within a memory budget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from queue import Empty, SimpleQueue
 from typing import TypeVar
@@ -21,7 +21,7 @@ Needs = Callable[[int, int], int]
 """The bytes for so many sentences of a size."""
 
 
-def in_order(groups: list[tuple[Integers, list[Result]]]) -> list[Result]:
+def in_order(groups: Sequence[tuple[Integers, list[Result]]]) -> list[Result]:
     """From each group's rows and their results to the results in the order of the rows."""
     results = [result for _, found in groups for result in found]
     rows = np.concatenate([np.zeros(0, np.int64), *(rows for rows, _ in groups)])

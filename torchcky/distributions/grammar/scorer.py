@@ -89,9 +89,9 @@ class GrammarScorer:
         if prune and isinstance(self._trainable.model, LatentGrammar):
             from torchcky.distributions.pruned.distribution import PrunedDistribution
 
-            scores = GrammarScores(span_scores, tag_scores.to(dtype), binary[None], unary[None])
+            given = GrammarScores(span_scores, tag_scores.to(dtype), binary[None], unary[None])
             product, labels = snapshot.product(inventory), inventory.labels
-            return PrunedDistribution(product, words, labels, scores, mask, tags_are_given)
+            return PrunedDistribution(product, words, labels, given, mask, tags_are_given)
         kind, recurrence = GrammarDistribution, GrammarRecurrence
         if self._trainable.grammar.empty:
             kind, recurrence = EmptyRuleDistribution, EmptyRuleRecurrence

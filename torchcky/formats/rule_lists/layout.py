@@ -193,7 +193,7 @@ def _are_weights(numbers: list[_Number], mark: str, rules: list[RuleLine], layou
 
 def _is_numbering(numbers: Sequence[str | None]) -> bool:
     """Whether they go 1, 2, 3."""
-    texts = [number and number.rstrip(".") for number in numbers]
+    texts = [(number or "").rstrip(".") for number in numbers]
     counts = (list(map(str, range(first, first + len(texts)))) for first in (0, 1))
     return len(texts) > 2 and texts in counts
 

@@ -129,7 +129,7 @@ def _without_delimiters(lines: list[Line]) -> list[Line]:
     marks = Counter(row[1] for line in lines if (row := _TABLE_ROW.fullmatch(line.text)))
     for delimiter, count in marks.items():
         if 2 * count > len(lines):
-            return [row for line in lines if (row := spaced(line, delimiter)).text]
+            return [cells for line in lines if (cells := spaced(line, delimiter)).text]
     return lines
 
 

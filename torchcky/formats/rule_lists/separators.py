@@ -52,11 +52,8 @@ def _has_ends(rule: Production, opener: str, closer: str, symbols: set[str]) -> 
 
 def without_ends(productions: list[Production], symbols: set[str]) -> list[Production]:
     """Drops a `.` or `;` that ends each symbol's rules, or `[]` round every right-hand side."""
-    lasts = [
-        rule
-        for rule, following in pairwise([*productions, None])
-        if following is None or following.parent != rule.parent
-    ]
+    lasts = [rule for rule, following in pairwise(productions) if following.parent != rule.parent]
+    lasts += productions[-1:]
     for opener, closer, marked in ("", ".", lasts), ("", ";", lasts), ("[", "]", productions):
         if len(marked) > 1 and all(_has_ends(rule, opener, closer, symbols) for rule in marked):
             return [_trimmed(rule, opener, closer) for rule in productions]
@@ -79,11 +76,9 @@ def with_listed_words(
 
     if any(rule.weight is not None for rule in productions):
         return None
-    listed = [
-        rule._replace(children=children)
-        for rule in productions
-        for children in [(word,) for word in words_of(rule)] or [rule.children]
-    ]
+    listed = []
+    for rule in productions:
+        listed += [rule._replace(children=(word,)) for word in words_of(rule)] or [rule]
     return listed if len(listed) > len(productions) else None
 
 
@@ -103,11 +98,11 @@ def joined_names(
         return None
     # As in `S -> aSb`. A digit after a symbol belongs to it only if some symbol has one.
     digits = r"\d*" if any(symbol[1:2].isdigit() for symbol in symbols) else ""
-    parts = {
+    letters: dict[Child, Sequence[Child]] = {
         leaf: re.findall(rf"[A-Z]{digits}'*|.", leaf)
         for leaf in leaves
         if not NOTHING.fullmatch(leaf)
     }
-    if any(not symbols.isdisjoint(names) for names in parts.values()):
-        return "nothing", {**parts}
+    if any(not symbols.isdisjoint(names) for names in letters.values()):
+        return "nothing", letters
     return None

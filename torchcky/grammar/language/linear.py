@@ -73,8 +73,8 @@ def _dense_step(links: Links, nodes: Integers) -> Links:
 def _cheapest(links: Links, ranks: Integers) -> Booleans:
     """[node]: those that add fewer links than any neighbour would, so no two are linked."""
     size, (targets, sources, _) = len(ranks), links.where(links.targets != links.sources)
-    costs = np.bincount(targets, minlength=size) * np.bincount(sources, minlength=size)
-    costs = costs * size + ranks
+    added = np.bincount(targets, minlength=size) * np.bincount(sources, minlength=size)
+    costs = added * size + ranks
     chosen = np.ones(size, bool)
     chosen[np.where(costs[targets] > costs[sources], targets, sources)] = False
     return chosen

@@ -6,7 +6,7 @@ Throughout, `rules` is [rule, 3] or [rule, 2] in base symbols and `substates` is
 import mmap
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class SparseBlocks(NamedTuple):
         blocks = untouched_zeros(self.size, self.values.dtype)
         blocks[self.places] = self.values
         return blocks
+
+    def on_demand(self) -> Floats:
+        """As the `binary_blocks` of a `Refinement`, which makes them dense when they are read."""
+        return cast(Floats, self)
 
 
 def untouched_zeros(size: int, dtype: Any) -> Floats:
@@ -56,8 +60,11 @@ class Refinement:
 
     The first row is all zeros, and the last holds each state's own substate.
     """
-    binary_blocks: _DenseOnDemand
-    """Float32 probabilities: a block [parent, left, right] for each base rule, end to end."""
+    binary_blocks: Floats
+    """Float32 probabilities: a block [parent, left, right] for each base rule, end to end.
+
+    `SparseBlocks.on_demand` may stand for them.
+    """
     unary_blocks: Floats
     """Float32 probabilities: a block [parent, child] for each base rule, end to end."""
     lexicon: Lexicon

@@ -113,7 +113,7 @@ def unflatten(model: LatentGrammar, flat: Grammar, member: int = 0) -> LatentGra
     unary[unary_places] = np.exp(flat.unary_weights[: len(unary_places)])
     new = replace(
         old,
-        binary_blocks=old.sparse_binary._replace(places=binary_places, values=binary),
+        binary_blocks=old.sparse_binary._replace(places=binary_places, values=binary).on_demand(),
         unary_blocks=unary,
         lexicon=flat.lexicon,
     )

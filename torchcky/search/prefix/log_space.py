@@ -43,7 +43,8 @@ class _Arrays:
 
     def gain(self, scores: Array, links: Links, sources: Array) -> Array:
         """`scores` [node, sentence] plus what `links` with log weights bring from `sources`."""
-        targets, offers = links.targets, sources[links.sources] + links.weights[:, None]
+        targets: Array = links.targets
+        offers = sources[links.sources] + links.weights[:, None]
         if self._on_host:
             firsts, sums = np.flatnonzero(np.diff(targets, prepend=-1)), scores.copy()
             rows = targets[firsts]

@@ -92,7 +92,7 @@ def _pass_through(group: Group, lane: int, length: int, is_word: bool, scores: S
             store(outside, child + substate, load(outside, child + substate) + above)
         below = load(inside, (parent if is_word else child) + substate)
         shares = multiply_add(above, below, shares)
-    return total(shares)  # type: ignore[no-any-return]
+    return total(shares)
 
 
 @step

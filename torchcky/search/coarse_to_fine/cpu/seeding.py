@@ -70,8 +70,8 @@ def _add_hit(found: Findings, lanes: int, rule: int, parent: int, left: int, rig
 
 
 @inline
-def _bit_if_above(scores: Vector, floors: Vector | np.float32, place: int) -> int:
-    return np.int64(lanes_above(scores, floors) != 0) << place  # type: ignore[no-any-return]
+def _bit_if_above(scores: Vector, floors: Vector | np.float32, place: int) -> np.int64:
+    return np.int64(lanes_above(scores, floors) != 0) << place
 
 
 @inline
@@ -146,7 +146,7 @@ def _expand_upper(
                     _lower_slot(chart, row + child * stride),
                 )
                 _add_hit(found, lanes, peek(unary.numbers, rule), place, slot, nothing)
-    return found.counts.items > before  # type: ignore[no-any-return]
+    return found.counts.items > before
 
 
 @inline

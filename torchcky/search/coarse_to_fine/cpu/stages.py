@@ -37,14 +37,14 @@ class Stages(NamedTuple):
 
 @inline
 def _stage_of(item: Any) -> int:
-    return 2 * (item.width - 1) + item.layer  # type: ignore[no-any-return]
+    return 2 * (item.width - 1) + item.layer
 
 
 @inline
 def _advance(cursors: Integers, key: int, step: int) -> int:
     place = peek(cursors, key)
     poke(cursors, key, place + step)
-    return place  # type: ignore[no-any-return]
+    return place
 
 
 @inline

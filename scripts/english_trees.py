@@ -189,6 +189,10 @@ def _is_tag(node: Tree | str) -> TypeGuard[Tree]:
     return isinstance(node, Tree) and is_tag(node)
 
 
+def _tags_every_word(tree: Tree) -> bool:
+    return sum(map(_is_tag, preorder(tree))) == len(tree.leaves())
+
+
 def gold_trees(data: Path, craft_step: int) -> dict[str, list[Tree]]:
     """The training trees, under the file names that a model records."""
     general, craft = (data / "treebanks" / name for name in ("train.ptb", "craft-train.ptb.gz"))
@@ -197,6 +201,6 @@ def gold_trees(data: Path, craft_step: int) -> dict[str, list[Tree]]:
     general_trees = _in_penn_style(Treebanks([general]))
     return {
         "gum-masc.ptb": general_trees,
-        "craft-sample.ptb": _in_penn_style(clauses[::craft_step]),
+        "craft-sample.ptb": _in_penn_style(filter(_tags_every_word, clauses[::craft_step])),
         "model-labelled-news.ptb": _news_trees(general_trees),
     }

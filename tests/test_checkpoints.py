@@ -32,7 +32,7 @@ def test_it_is_small_and_names_its_sources(name, size):
     assert all(corpus in provenance["credit"] for corpus in ("GUM", "MASC", "CRAFT"))
 
 
-@pytest.mark.parametrize(("name", "step", "f1"), [("english", 20, 83), ("english-large", 80, 92)])
+@pytest.mark.parametrize(("name", "step", "f1"), [("english", 20, 86), ("english-large", 80, 92)])
 def test_it_is_accurate_on_newswire(name, step, f1, data):
     gold = list(Treebanks([data / "treebanks" / "wsj-sample.ptb.gz"]))[1::step]
     parses = list(parser(name).parse([tree.leaves() for tree in gold]))
@@ -40,7 +40,7 @@ def test_it_is_accurate_on_newswire(name, step, f1, data):
     assert corpus_f1(gold, [parse.tree for parse in parses]) > f1
 
 
-@pytest.mark.parametrize("name", ["english-large"])
+@pytest.mark.parametrize("name", ["english", "english-large"])
 @pytest.mark.parametrize(
     "sentence",
     [

@@ -47,7 +47,7 @@ class Schedule:
 
 
 UNPRUNED = Schedule(0.0, 0.0, 0.0, (), 0.0, 0.0)
-_FIRM = Schedule(1e-4, 2e-4, 3e-3, (2, 3), 1e-7, 1e-6, coarse_growth=7)
+_FIRM = Schedule(3e-5, 2e-4, 3e-3, (2, 3), 1e-7, 1e-6, coarse_growth=7)
 
 
 def _is_large(model: LatentGrammar) -> bool:

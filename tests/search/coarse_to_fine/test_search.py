@@ -179,8 +179,8 @@ def test_grammars_with_next_to_no_rules(rules, text, tree, decode):
 
 def test_berkeleys_grammar_parses_as_well_as_in_berkeley(data):
     files = data / "treebanks" / "dev.ptb", data / "berkeley" / "dev.berkeley.ptb"
-    gold, theirs = (list(read_trees([file]))[::4] for file in files)
+    gold, theirs = (list(read_trees([file])) for file in files)
     engine = Engine(read_dump(data / "berkeley" / "sm5"), Settings(threads=1))
     parses = engine.parse(requests_of([tree.leaves() for tree in gold]))
     assert {parse.status for parse in parses} == {"ok"}
-    assert corpus_f1(gold, [parse.tree for parse in parses]) > corpus_f1(gold, theirs) - 0.3
+    assert corpus_f1(gold, [parse.tree for parse in parses]) > corpus_f1(gold, theirs) - 0.1

@@ -55,6 +55,13 @@ main.main()
     assert (process.returncode, process.stderr) == (130, b"torchcky: interrupted\n")
 
 
+def test_a_command_that_has_loaded_triton_ends_quietly():
+    pytest.importorskip("triton")
+    script = "import triton; from torchcky.cli.main import main; main()"
+    process = subprocess.run([sys.executable, "-c", script, "--version"], capture_output=True)
+    assert (process.returncode, process.stderr) == (0, b"")
+
+
 def test_the_version():
     assert torchcky("--version").output == f"torchcky {__version__}\n"
 

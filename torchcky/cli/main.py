@@ -132,6 +132,8 @@ def main() -> NoReturn:
             with suppress(OSError, AttributeError):
                 stream.flush()
         os._exit(status)
-    # Spares the last collection a walk over all of Numba and torch.
-    gc.freeze()
+    # Spares the last collection a walk over all of Numba and torch. Triton's bindings would report
+    # as leaks whatever that leaves.
+    if "triton" not in sys.modules:
+        gc.freeze()
     sys.exit(status)

@@ -6,6 +6,7 @@ from the recording, and each launch and each torch call is charged a fixed cost.
 device leaves to the CPU are parsed there, and count. Times are CPU time, on one thread.
 """
 
+import gc
 import hashlib
 import json
 import os
@@ -192,6 +193,7 @@ def main(
 ) -> None:
     # Only with this does the package give Triton any device but a GPU.
     os.environ["TRITON_INTERPRET"] = "1"
+    gc.set_threshold(200_000)  # As the command does.
     if is_large(load_model(grammar)):
         raise click.UsageError("a grammar this large is parsed on the CPU")
     recording = dict(np.load(kept)) if kept and kept.exists() else record(grammar, sentences)

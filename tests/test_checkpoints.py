@@ -54,6 +54,11 @@ def test_letter_case_changes_only_the_words(name, sentence):
     assert parse.brackets == RISING.format(*sentence.split())
 
 
+def test_a_heading_of_one_word_needs_no_safeguard():
+    parses = parser("english").parse(["Steps", "Warnings", "Introduction", "Results"])
+    assert {(parse.status, parse.warnings) for parse in parses} == {("ok", ())}
+
+
 def test_a_file_comes_before_a_shipped_model_of_its_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "english-markov").mkdir()

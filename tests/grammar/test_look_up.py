@@ -2,8 +2,11 @@ import copy
 import pickle
 
 import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from torchcky.grammar import look_up
+from torchcky.grammar import look_up, signatures
 from torchcky.grammar.lexicon import Lexicon
 
 WORDS = ["owls", "``", "''", "UNK", "UNK-INITC", "UNK-CAPS"]
@@ -47,3 +50,21 @@ def test_what_is_remembered_is_bounded(monkeypatch):
     found = words.entries([[*"_0123456", "x" * 99, *"787"]])
     assert found[:, 0].tolist() == [-1] * 9 + [0, -1, 0]
     assert list(words._later) == ["6", "7", "8"]
+    words.entries([[*"_abcd"]])
+    assert list(words._later) == ["7", "b", "c", "d"]
+
+
+@pytest.mark.parametrize("scheme", signatures.BY_ENDINGS)
+@given(st.lists(st.text("abA1-é", min_size=1, max_size=5), min_size=1, max_size=30))
+def test_words_that_end_alike_still_get_their_own_classes(scheme, tokens):
+    classes = [signatures.classes_of(scheme, token, False, tokens)[0] for token in tokens]
+    index = {word: entry for entry, word in enumerate(sorted({*tokens, *classes}))}
+    words = look_up.LookUp(index, scheme, backs_off=True)
+    found = words.entries([["start", *tokens]])[1:]
+    assert found.tolist() == [[index[a], index[b]] for a, b in zip(tokens, classes, strict=True)]
+
+
+@pytest.mark.parametrize(("scheme", "backoff"), [(signatures.ANY_CASE, 1), ("cased", -1)])
+def test_a_first_word_that_stands_for_its_lower_case_form_backs_off_with_it(scheme, backoff):
+    words = look_up.LookUp({"steps": 0, "UNK-LOWER": 1}, scheme, backs_off=True)
+    assert words.entries([["Steps"]]).tolist() == [[0, backoff]]

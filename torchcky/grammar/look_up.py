@@ -7,7 +7,7 @@ from unicodedata import normalize
 import numpy as np
 
 from torchcky.grammar.arrays import Integers
-from torchcky.grammar.signatures import ANY_CASE, classes_of
+from torchcky.grammar.signatures import ANY_CASE, BY_ENDINGS, classes_of, telling_ending
 from torchcky.text.casing import hides_case
 
 NO_ENTRY = -1
@@ -60,21 +60,39 @@ class _Memory(dict[str, bytes]):
     def __init__(self, index: dict[str, int], unknown: str, backs_off: bool, initial: bool) -> None:
         self._index, self._unknown = index, unknown
         self._backs_off, self._initial = backs_off, initial
+        self._strangers: list[str] = []
+        """The tokens that the lexicon does not list. Only these can be endlessly many."""
+        self._goes_by_endings = unknown in BY_ENDINGS
+        self._ending_classes: dict[str, int] = {}
 
     def __missing__(self, token: str) -> bytes:
         packed = _PAIR.pack(*self._find(token))
-        if len(self) >= _MOST_REMEMBERED:
-            self.clear()
-        if len(token) <= _LONGEST_REMEMBERED:
-            self[token] = packed
+        if token not in self._index:
+            if len(token) > _LONGEST_REMEMBERED:
+                return packed
+            if len(self._strangers) >= _MOST_REMEMBERED:
+                self._forget_strangers()
+            self._strangers.append(token)
+        self[token] = packed
         return packed
+
+    def _forget_strangers(self) -> None:
+        # Other threads may be looking words up.
+        strangers, self._strangers = self._strangers, []
+        for token in strangers:
+            self.pop(token, None)
 
     def _find(self, token: str) -> tuple[int, int]:
         own = self._entry_of(token)
         if own != NO_ENTRY and not self._backs_off:
             return own, NO_ENTRY
         signature = self._class_of(token)
-        return (signature, NO_ENTRY) if own == NO_ENTRY else (own, signature)
+        if own != NO_ENTRY:
+            return own, signature
+        if self._unknown == ANY_CASE and signature == self._index.get(token.lower()):
+            # It stands for its lower-case form, and so backs off as that does.
+            return self._find(token.lower())
+        return signature, NO_ENTRY
 
     def _entry_of(self, token: str) -> int:
         own = self._index.get(token, NO_ENTRY)
@@ -83,10 +101,19 @@ class _Memory(dict[str, bytes]):
         return own
 
     def _class_of(self, token: str) -> int:
-        return self._first_listed(classes_of(self._unknown, token, self._initial, self._index))
+        ending = telling_ending(token) if self._goes_by_endings else ""
+        if ending in self._ending_classes:
+            return self._ending_classes[ending]
+        entry = self._first_listed(classes_of(self._unknown, token, self._initial, self._index))
+        if ending:
+            self._ending_classes[ending] = entry
+        return entry
 
     def _first_listed(self, names: list[str]) -> int:
-        return next((self._index[name] for name in names if name in self._index), NO_ENTRY)
+        for name in names:
+            if name in self._index:
+                return self._index[name]
+        return NO_ENTRY
 
 
 class _AnyCaseMemory(_Memory):

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Container
-from itertools import accumulate, filterfalse, islice
+from itertools import filterfalse, islice
 
 Scheme = Callable[[str, bool, Container[str]], list[str]]
 """From a word, whether it begins its sentence, and the known words, to class names."""
@@ -14,7 +14,10 @@ _ENGLISH_ENDINGS = ("ed", "ing", "ion", "er", "est", "ly", "ity", "y", "al")
 
 
 def _prefixes(pieces: list[str]) -> list[str]:
-    return list(accumulate(pieces, "{}-{}".format))[::-1]
+    names = pieces[:1]
+    for piece in pieces[1:]:
+        names.append(f"{names[-1]}-{piece}")
+    return names[::-1]
 
 
 def _berkeley(word: str, initial: bool, known: Container[str]) -> list[str]:
@@ -120,6 +123,14 @@ SCHEMES: dict[str, Scheme] = {
     "stanford6": _stanford6,
     "word": lambda word, initial, known: ["UNK"],
 }
+
+
+BY_ENDINGS = ("unicode", "cased", ANY_CASE)
+
+
+def telling_ending(word: str) -> str:
+    """Under the schemes `BY_ENDINGS`, words that have the same one here have the same classes."""
+    return word[1:][-3:] if word.isascii() and word.isalpha() and word.islower() else ""
 
 
 def is_scheme(scheme: str) -> bool:

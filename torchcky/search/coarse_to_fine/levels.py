@@ -82,7 +82,7 @@ class Passes:
         wanted: int,
     ) -> None:
         self._scorer, self._backend, self._schedule = scorer, backend, schedule
-        self._table, self._labels, self._max_rule = NodeTable(hierarchy), hierarchy.labels, max_rule
+        self.nodes, self._labels, self._max_rule = NodeTable(hierarchy), hierarchy.labels, max_rule
         self._first_member = len(hierarchy.levels) - hierarchy.members
         self.finest = len(hierarchy.levels) - 1 if max_rule else self._first_member
         self.wanted = wanted if max_rule else 1
@@ -95,7 +95,7 @@ class Passes:
             marginals: Sequence[Marginals | None] = [None] * len(found)
             if with_marginals:
                 _, posteriors = self._weigh_again(survivors, some, attempt, deciding)
-                marginals = marginals_of(survivors.forest, posteriors, self._table, self._labels)
+                marginals = marginals_of(survivors.forest, posteriors, self.nodes, self._labels)
             counts = survivors.items_kept.tolist(), survivors.levels_parsed.tolist()
             results += [
                 Result([Derivation(*tree, kept) for tree in trees or _NO_TREES], levels, own)
@@ -159,7 +159,7 @@ class Passes:
         threshold, done = self._schedule.seed_threshold * attempt.looseness, 0
         for forest in self._backend.seed(self._words(tokens, 0, attempt), tokens.gains, threshold):
             items = np.diff(forest.roots).astype(np.int64)
-            gains = None if tokens.gains is None else self._table.gains(forest, tokens.gains[done:])
+            gains = None if tokens.gains is None else self.nodes.gains(forest, tokens.gains[done:])
             done += len(items)
             yield _Survivors(forest, np.minimum(items, 1), items, gains)
 
@@ -206,7 +206,7 @@ class Passes:
         scores, losses = self._vote(survivors, tokens, attempt, first_level)
         if self.wanted == 1:
             return self._single_trees(survivors.forest, losses == 0, scores)
-        ranking = Ranking(survivors.forest, losses, self._table, self._labels)
+        ranking = Ranking(survivors.forest, losses, self.nodes, self._labels)
         return [
             [(nodes, score - loss) for nodes, loss in ranking.best(row, length, self.wanted)]
             for row, (score, length) in enumerate(
@@ -215,5 +215,5 @@ class Passes:
         ]
 
     def _single_trees(self, forest: Forest, chosen: Booleans, scores: Floats) -> list[_Trees]:
-        trees = zip(self._table.trees(forest, chosen), scores.tolist(), strict=True)
+        trees = zip(self.nodes.trees(forest, chosen), scores.tolist(), strict=True)
         return [[(nodes, score)] if len(nodes) else [] for nodes, score in trees]

@@ -69,7 +69,7 @@ class CoarseToFine:
         self._limits = Limits(hierarchy, resources, pruned=schedule.seed_threshold > 0)
 
     @cached_property
-    def _passes(self) -> Passes:
+    def passes(self) -> Passes:
         hierarchy, schedule = self.hierarchy, self.schedule
         backend = CpuForests(hierarchy, self._limits, self._resources.threads, schedule.scaling)
         return Passes(hierarchy, self.scorer, backend, schedule, self.max_rule, self._wanted)
@@ -103,7 +103,7 @@ class CoarseToFine:
 
         A sentence that has no tree even with much looser pruning is left with an empty one.
         """
-        passes, parts, latest = self._passes, [], np.empty(len(tokens.lengths), np.int64)
+        passes, parts, latest = self.passes, [], np.empty(len(tokens.lengths), np.int64)
         rows, done = np.arange(len(latest)), 0
         for looseness in (1, self.schedule.loosening, self.schedule.loosening**3):
             work = partial(self._prune, tokens.select(rows), Attempt(passes.finest, looseness))
@@ -117,12 +117,12 @@ class CoarseToFine:
         return join_pruned(parts).take(latest)
 
     def _prune(self, tokens: Tokens, attempt: Attempt, rows: Integers) -> Pruned:
-        return self._passes.pruned(tokens.select(rows), attempt)
+        return self.passes.pruned(tokens.select(rows), attempt)
 
     def _try_in_turn(
         self, requests: Sequence[Request], attempts: list[tuple[Attempt, int, str | None]]
     ) -> list[Outcome]:
-        tokens, passes = self.scorer.encode(requests), self._passes
+        tokens, passes = self.scorer.encode(requests), self.passes
         outcomes = [_NOTHING] * len(requests)
         trees, levels_parsed = [0] * len(requests), [0] * len(requests)
         rows: Sequence[int] = range(len(requests))
@@ -150,7 +150,7 @@ class CoarseToFine:
 
     def _attempts(self) -> Iterator[tuple[Attempt, int, str | None]]:
         """Each try in turn, the levels that the one before must have parsed, and its name."""
-        finest, schedule = self._passes.finest, self.schedule
+        finest, schedule = self.passes.finest, self.schedule
         yield Attempt(finest), 0, None
         if schedule.loosening < 1:
             yield Attempt(finest, schedule.loosening), 1, "parsed with looser pruning"

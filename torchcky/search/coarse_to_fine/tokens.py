@@ -133,8 +133,7 @@ class Scorer:
     def encode(self, requests: Sequence[Request]) -> Tokens:
         sentences = [request.tokens for request in requests]
         lengths = np.fromiter(map(len, sentences), np.int64, len(sentences))
-        places = expand_runs(np.zeros_like(lengths), lengths)
-        entries = np.stack([lexicon.encode(sentences)[0][places] for lexicon in self._vocabularies])
+        entries = np.stack([lexicon.look_up.entries(sentences) for lexicon in self._vocabularies])
         return Tokens(lengths, offsets_of(lengths), entries, self.tag_set.given_in(requests))
 
     def score(self, tokens: Tokens, level: int, smoothing: float) -> tuple[Words, Floats]:

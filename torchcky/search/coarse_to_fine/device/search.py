@@ -27,7 +27,6 @@ from torchcky.grammar.arrays import Integers
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.lexicon import BACKOFF, OWN
 from torchcky.grammar.look_up import NO_ENTRY
-from torchcky.search.coarse_to_fine.derivations import NodeTable
 from torchcky.search.coarse_to_fine.device import tables
 from torchcky.search.coarse_to_fine.device.protocol import RULES_PER_WORD, Forests, Room, Unsplit
 from torchcky.search.coarse_to_fine.device.tables import Words
@@ -72,7 +71,8 @@ class DeviceSearch:
         self._placement = placement_for(replace(resources, double=False))
         module = import_module(f"torchcky.search.coarse_to_fine.{backend_name}.forests")
         self._forests_type: type[Forests] = getattr(module, f"{backend_name.title()}Forests")
-        self._nodes = NodeTable(hierarchy)
+        # This also readies the CPU, so that the first sentence sent back does not stall the device.
+        self._nodes = search.passes.nodes
         # Coarse levels have many items, and fine ones large items.
         most = max(int(level.substates.max()) for level in hierarchy.levels)
         substates = 2 * ITEMS_PER_WORD + _LARGEST_ITEMS_PER_WORD * most
@@ -127,7 +127,7 @@ class DeviceSearch:
 
     def _upload(self, tokens: Tokens) -> Spans:
         """A token's entries in each vocabulary, and then its given tag."""
-        columns = np.column_stack([*tokens.entries, tokens.tags])
+        columns = np.column_stack([*tokens.entries, tokens.tags]).astype(np.int32)
         places = tokens.offsets[:-1, None] + np.arange(tokens.lengths[0])
         padded = columns.take(places, axis=0, mode="clip")
         return Spans(padded, tokens.lengths, np.arange(len(padded)), self._placement)

@@ -169,6 +169,12 @@ def test_a_version_1_run_still_resumes(folder):
     assert Path("out").read_text() == "(S (N owls) (V hunt))\n\n(S (N mice) (V hunt))\n"
 
 
+def test_a_resume_file_whose_counts_disagree_is_refused(folder):
+    record = json.loads((STORED / "out.torchcky-resume").read_text()) | {"statuses": {"ok": 7}}
+    with pytest.raises(InputError, match="damaged"):
+        load_progress(saved(folder, "record", json.dumps(record)))
+
+
 def test_damaged_resume_files_open_or_are_refused_by_name(folder):
     outcomes = set()
     for data in damaged((STORED / "out.torchcky-resume").read_text(), 400):

@@ -119,7 +119,7 @@ def test_other_errors_are_not_taken_for_lack_of_memory():
     backend = TorchBackend(GRAMMAR)
     backend._steps_type = type("Broken", (Steps,), {"join": fail})
     with pytest.raises(RuntimeError, match="illegal"):
-        backend.viterbi(make_batch(GRAMMAR, 0, [3], "plain")[0])
+        WithHostFallback(backend, Resources()).viterbi(make_batch(GRAMMAR, 0, [3], "plain")[0])
 
 
 @pytest.mark.parametrize("method", ["viterbi", "expectations"])

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from tests.search.cases import batch_of, check_exact, grammars, search
 from tests.support.grammars import random_grammar, reference_chart
 from torchcky.backends.cpu.backend import NumbaBackend
-from torchcky.backends.protocol import Resources
+from torchcky.backends.protocol import Batch, Resources
+from torchcky.grammar.rules import GrammarBuilder, Word
 from torchcky.search.bounded.bounds import Bounds
 from torchcky.search.bounded.fill import BY_WIDTH, LEFT_CORNER
 from torchcky.search.bounded.iterative import threshold_mask
@@ -45,6 +46,17 @@ def test_bounds_are_admissible(grammar, kind):
             bound = bound + threshold.context[:size, size - 1 :: -1]
         alive = chart > -np.inf
         assert (bound[alive] >= viterbi_outside(grammar, chart)[alive] - 1e-3).all()
+
+
+def test_a_threshold_at_the_best_score_keeps_a_sentences_only_tree():
+    builder = GrammarBuilder()
+    builder.add("S", ["A", "S"], -0.1)
+    for symbol in "SA":
+        builder.add(symbol, [Word("a")], -0.7)
+    grammar = builder.build("S")
+    batch = Batch(*grammar.lexicon.encode([["a"] * 9]))
+    (mask,) = threshold_mask(grammar, batch, np.array([8 * -0.1 + 9 * -0.7]), Resources())
+    assert mask[:, -1, grammar.start].all()
 
 
 @given(grammars(), st.sampled_from([0.0, 3.0]))

@@ -11,10 +11,11 @@ from tests.support.grammars import random_sentences
 from torchcky.backends.protocol import Resources
 from torchcky.errors import InputError
 from torchcky.formats.berkeley.reading import read_dump
+from torchcky.formats.loading import load_model
 from torchcky.grammar.latent.hierarchy import latent_hierarchy, markovised_hierarchy
 from torchcky.search.coarse_to_fine.cpu import limits
 from torchcky.search.coarse_to_fine.cpu.backend import CpuForests
-from torchcky.search.coarse_to_fine.schedule import Schedule
+from torchcky.search.coarse_to_fine.schedule import Schedule, schedule_for
 from torchcky.search.coarse_to_fine.search import CoarseToFine
 from torchcky.search.coarse_to_fine.tokens import Scorer
 from torchcky.search.engine import Engine
@@ -175,6 +176,18 @@ def test_grammars_with_next_to_no_rules(rules, text, tree, decode):
         pytest.approx(0, abs=1e-6),
     )
     assert (failed.tree.leaves(), failed.status) == (["a", "a", "b"], "partial")
+
+
+def test_a_sentence_that_fills_the_budget_still_gets_a_thread():
+    hierarchy = latent_hierarchy(load_model("english-1"), ())
+    needed = limits.Limits(hierarchy, Resources(), pruned=True).footprint(40)
+    tight = limits.Limits(hierarchy, Resources(max_memory=needed, threads=4), pruned=True)
+    assert tight.threads_for(40) == 1
+
+
+def test_a_checkpoint_of_release_1_0_keeps_its_lighter_pruning():
+    assert schedule_for(load_model("english-1")) == Schedule()
+    assert schedule_for(load_model("english")).seed_threshold > Schedule().seed_threshold
 
 
 def test_berkeleys_grammar_parses_as_well_as_in_berkeley(data):

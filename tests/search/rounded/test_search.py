@@ -63,6 +63,20 @@ def test_helpers_and_wide_spans_give_the_trees_of_exhaustive_search(lengths):
     assert set(left) <= {1}
 
 
+@pytest.mark.parametrize("lengths", [(25,), (13, 14)])
+def test_a_wide_span_may_split_after_its_first_word(lengths):
+    """The tree that branches to the right does, and only just beats one that never does."""
+    builder = GrammarBuilder()
+    for symbol in "STA":
+        builder.add(symbol, [Word("a")], 0.0)
+    for (parent, *children), weight in {"RAS": 1, "RTA": 1, "SAS": 1, "TTA": 1.1, "AAA": 9}.items():
+        builder.add(parent, children, -weight)
+    grammar = builder.build("R")
+    found, left = rounded(grammar, Batch(*grammar.lexicon.encode([["a"] * n for n in lengths])))
+    assert [tree.score for tree in found] == [1 - length for length in lengths]
+    assert left == ()
+
+
 def test_a_unary_chain_that_gains_weight_is_left_to_exhaustive_search():
     builder = GrammarBuilder()
     builder.add("A", [Word("a")], 0.0)

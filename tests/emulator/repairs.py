@@ -17,7 +17,7 @@ _SCALAR_REGISTERS, _EXEC, _PROGRAM_COUNTER = 260, 126, 256
 _VECTOR_REGISTERS = 256
 _SPARE_REGISTER = _VECTOR_REGISTERS - 1
 _SOURCE_FIELD, _DPP_SOURCE = 0x1FF, 0xFA
-_SHARED_ENCODING = 0x36
+_SHARED_ENCODING, _PUSH, _PULL = 0x36, 62, 63
 _BUFFER_ENCODING, _CACHE_OPERATIONS = 0x38, (40, 41)
 _LANE_BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
 _JUNK = 0x7FC0DEAD
@@ -99,6 +99,25 @@ def _across_lanes(address, architecture, instruction, modifier):
     return _as_instruction(run)
 
 
+def _permute(address, instruction, operands):
+    """Lanes push to the lanes that they name, or pull from them. Atomics are summed by these."""
+    pointer, source, target = (_bits(operands, first, 8) for first in (0, 8, 24))
+
+    def run(scalars, vectors, *_):
+        registers = _words(vectors.value, _VECTOR_REGISTERS * LANES).reshape(-1, LANES)
+        active = _wide_register(scalars, _EXEC)[0] & _LANE_BITS != 0
+        named = (registers[pointer] + _bits(instruction, 0, 16)) // 4 % LANES
+        sent, received = np.where(active, registers[source], 0), np.zeros(LANES, np.uint32)
+        if _bits(instruction, 17, 8) == _PULL:
+            received = sent[named]
+        else:
+            received[named[active]] = sent[active]
+        registers[target, active] = received[active]
+        _wide_register(scalars, _PROGRAM_COUNTER).fill(address + 8)
+
+    return _as_instruction(run)
+
+
 def _within_shared_memory(address, architecture, pointer):
     """The emulator reads even for lanes that are switched off, whose address may be junk."""
     (program, runtime), decoded = _decode(address, architecture)
@@ -125,6 +144,8 @@ def _decode_with_repairs(address, architecture):
         )
     if instruction >> 31 == 0 and instruction & _SOURCE_FIELD == _DPP_SOURCE:
         return _across_lanes(address, architecture, instruction, following)
+    if instruction >> 26 == _SHARED_ENCODING and _bits(instruction, 17, 8) in (_PUSH, _PULL):
+        return _permute(address, instruction, following)
     if instruction >> 26 == _SHARED_ENCODING:
         return _within_shared_memory(address, architecture, _bits(following, 0, 8))
     return _decode(address, architecture)

@@ -6,7 +6,6 @@ from the recording, and each launch and each torch call is charged a fixed cost.
 device leaves to the CPU are parsed there, and count. Times are CPU time, on one thread.
 """
 
-import gc
 import hashlib
 import json
 import os
@@ -30,6 +29,7 @@ from torch.utils._pytree import tree_leaves
 from torchcky.backends.device import transfer
 from torchcky.backends.device.spans import Spans
 from torchcky.backends.device.transfer import Download, Placement
+from torchcky.cli.main import collect_less_often
 from torchcky.corpus.job import Answerer, Job
 from torchcky.corpus.windows import Input
 from torchcky.formats.loading import load_model
@@ -193,7 +193,7 @@ def main(
 ) -> None:
     # Only with this does the package give Triton any device but a GPU.
     os.environ["TRITON_INTERPRET"] = "1"
-    gc.set_threshold(200_000)  # As the command does.
+    collect_less_often()  # As the command does.
     if is_large(load_model(grammar)):
         raise click.UsageError("a grammar this large is parsed on the CPU")
     recording = dict(np.load(kept)) if kept and kept.exists() else record(grammar, sentences)

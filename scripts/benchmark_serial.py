@@ -5,7 +5,6 @@ the workers were not given. In a real run, other windows are read and written du
 so only the parsing stage's part is serial; the others set a ceiling, as they share Python's lock.
 """
 
-import gc
 import time
 from collections.abc import Callable
 from itertools import cycle, islice
@@ -18,6 +17,7 @@ import inputs
 import measuring
 from commands import write_lines
 
+from torchcky.cli.main import collect_less_often
 from torchcky.corpus.job import FORMATS, Answerer, Job
 from torchcky.corpus.output import file_output
 from torchcky.corpus.resume_file import Progress
@@ -54,7 +54,7 @@ def run_stages(answerer: Answerer, source: Path) -> dict[str, float]:
 @click.option("--lines", default=WINDOW_LINES, show_default=True, help="Sentences are repeated.")
 @click.option("--format", type=click.Choice(FORMATS), default="ptb", show_default=True)
 def main(grammars: list[Path], sentences: Path, lines: int, format: str) -> None:
-    gc.set_threshold(200_000)  # As the command does.
+    collect_less_often()  # As the command does.
     texts = measuring.sentences_in(sentences)
     job = Job(settings=Settings(device="cpu", threads=2), format=format)
     measuring.print_header("Grammar", "µs a sentence", *STAGES)

@@ -5,16 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from torchcky.grammar.arrays import Floats, offsets_of
-from torchcky.grammar.frequencies import expected_counts
 from torchcky.grammar.grammar import PARENT
-from torchcky.grammar.latent.blocks import (
-    Refinement,
-    block_offsets,
-    split_blocks,
-    state_offsets,
-    states_at,
-)
+from torchcky.grammar.latent.blocks import Refinement, block_offsets, split_blocks, state_offsets
 from torchcky.grammar.latent.model import LatentGrammar
+from torchcky.grammar.latent.projection import all_rules, member_level, state_counts
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.train.latent.thinning import thin_blocks
 
@@ -38,14 +32,8 @@ def round_logs(logs: Floats) -> Floats:
 
 def states_in_a_tree(model: LatentGrammar, member: Refinement) -> Floats:
     """[state]: its expected count."""
-    links = []
-    for rules, blocks in (model.binary, member.binary_blocks), (model.unary, member.unary_blocks):
-        places = np.flatnonzero(blocks)
-        parent, *daughters = states_at(rules, member.substates, places).T
-        links += [(parent, child, blocks[places]) for child in daughters]
-    firsts = state_offsets(member.substates)
-    parents, children, shares = map(np.concatenate, zip(*links, strict=True))
-    return expected_counts(firsts[-1], firsts[model.start], parents, children, shares, DEEPEST_TREE)
+    rules = all_rules(model.binary, model.unary)
+    return state_counts(member_level(rules, member), rules, model.start, DEEPEST_TREE)
 
 
 def without_rare_base_rules(model: LatentGrammar, trees: int) -> LatentGrammar:

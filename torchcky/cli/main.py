@@ -119,10 +119,14 @@ def _interrupt_again(unraisable: Any) -> None:
         sys.__unraisablehook__(unraisable)
 
 
+def collect_less_often() -> None:
+    """Commands make millions of small objects and hardly a cycle."""
+    gc.set_threshold(200_000)
+
+
 def main() -> NoReturn:
     sys.unraisablehook = _interrupt_again
-    # Commands make millions of small objects and hardly a cycle, so collect far less often.
-    gc.set_threshold(200_000)
+    collect_less_often()
     # A worker between two kernels should not wait 5 ms for the thread that reads or prints.
     sys.setswitchinterval(2e-4)
     status = run()

@@ -90,7 +90,8 @@ class _Memory(dict[str, bytes]):
         if own != NO_ENTRY:
             return own, signature
         if self._unknown == ANY_CASE and signature == self._index.get(token.lower()):
-            # It stands for its lower-case form, and so backs off as that does.
+            # It stands for its lower-case form, and so backs off as that does. Under the schemes of
+            # release 1.0 it does not, so that their models give the trees that they gave.
             return self._find(token.lower())
         return signature, NO_ENTRY
 

@@ -79,8 +79,8 @@ def _states(level: Level, rules: Integers) -> Integers:
     return state_offsets(level.substates)[rules.T].take(level.rules, axis=1) + level.parts
 
 
-def state_counts(level: Level, rules: Integers, start: int) -> Floats:
-    """[state]: how often a tree holds each."""
+def state_counts(level: Level, rules: Integers, start: int, depth: int = _DEPTH) -> Floats:
+    """[state]: how often a tree holds each, down to `depth`."""
     size = int(level.substates.sum()) + 1
     parents, lefts, rights = _states(level, rules)
     # Weights need not be probabilities, and counts must stay finite all the same.
@@ -93,7 +93,7 @@ def state_counts(level: Level, rules: Integers, start: int) -> Floats:
         weights = merged[links]
     root = int(state_offsets(level.substates)[start])
     above, below = np.divmod(links, size)
-    return expected_counts(size, root, above, below, weights, _DEPTH)[:-1] + _UNREACHED
+    return expected_counts(size, root, above, below, weights, depth)[:-1] + _UNREACHED
 
 
 def entries_at(substates: Integers, rules: Integers, places: Integers) -> tuple[Integers, Integers]:

@@ -127,7 +127,7 @@ class DeviceSearch:
 
     def _upload(self, tokens: Tokens) -> Spans:
         """A token's entries in each vocabulary, and then its given tag."""
-        columns = np.column_stack([*tokens.entries, tokens.tags]).astype(np.int32)
+        columns = np.column_stack([*tokens.entries, tokens.tags])
         places = tokens.offsets[:-1, None] + np.arange(tokens.lengths[0])
         padded = columns.take(places, axis=0, mode="clip")
         return Spans(padded, tokens.lengths, np.arange(len(padded)), self._placement)

@@ -10,6 +10,7 @@ from torchcky.grammar.latent.blocks import Refinement, block_offsets, split_bloc
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.latent.projection import all_rules, member_level, state_counts
 from torchcky.grammar.lexicon import Lexicon
+from torchcky.grammar.signatures import is_class
 from torchcky.train.latent.thinning import thin_blocks
 
 LEAST_RULE_COUNT, LEAST_WORD_COUNT = 0.1, 0.1
@@ -77,8 +78,8 @@ def compact_words(lexicon: Lexicon, counts: Floats) -> Lexicon:
     entries = lexicon.item_entries
     expected = np.exp(lexicon.weights) * counts[lexicon.item_symbols]
     best = np.maximum.reduceat(expected, lexicon.offsets[:-1])
-    is_class = np.array([word.partition("-")[0] == "UNK" for word in lexicon.words])
-    kept = is_class[entries] | (expected >= np.minimum(best, LEAST_WORD_COUNT)[entries])
+    whole = np.array(list(map(is_class, lexicon.words)))
+    kept = whole[entries] | (expected >= np.minimum(best, LEAST_WORD_COUNT)[entries])
     return replace(
         lexicon,
         offsets=offsets_of(np.bincount(entries[kept], minlength=len(lexicon.words))),

@@ -133,6 +133,11 @@ def telling_ending(word: str) -> str:
     return word[1:][-3:] if word.isascii() and word.isalpha() and word.islower() else ""
 
 
+def is_class(word: str) -> bool:
+    """Whether a lexicon's entry is `UNK` or a class under it."""
+    return word[:4] in ("UNK", "UNK-")
+
+
 def is_scheme(scheme: str) -> bool:
     return scheme.partition(":")[0] in SCHEMES
 

@@ -19,7 +19,7 @@ from torchcky.grammar.latent.blocks import Refinement, state_offsets, state_symb
 from torchcky.grammar.latent.model import LatentGrammar
 from torchcky.grammar.lexicon import Lexicon
 from torchcky.grammar.look_up import NO_ENTRY
-from torchcky.grammar.signatures import classes_of
+from torchcky.grammar.signatures import classes_of, is_class
 
 _log = logging.getLogger("torchcky")
 
@@ -111,7 +111,7 @@ def _word_scores(lexicon: Lexicon) -> dict[str, Floats]:
     scores = dict(zip(lexicon.words, np.exp(lexicon.scores(entries)), strict=True))
     if lexicon.unknown in ("berkeley", "none"):
         return scores
-    words = {word: row for word, row in scores.items() if word[:4] not in ("UNK", "UNK-")}
+    words = {word: row for word, row in scores.items() if not is_class(word)}
     classes: dict[str, list[Floats]] = {}
     for word in words:
         for initial in (False, True):

@@ -11,6 +11,7 @@ from torchcky.grammar.latent.blocks import state_offsets, state_symbols, untouch
 from torchcky.grammar.latent.hierarchy import Hierarchy
 from torchcky.grammar.latent.projection import Level
 from torchcky.grammar.lexicon import Lexicon
+from torchcky.grammar.signatures import is_class
 from torchcky.search.coarse_to_fine.cpu.words import WordTable, score_tokens
 from torchcky.search.coarse_to_fine.forest import Words
 from torchcky.search.given_tags import TagSet
@@ -95,7 +96,7 @@ class _LevelLexicon:
         """[column]: the sum of the scores of all unknown-word classes."""
         lexicon, columns, weights = self._lexicon, self.table.tag_columns, self.table.tag_weights
         words = lexicon.words if lexicon.unknown != "none" else ()
-        classes = [entry for entry, word in enumerate(words) if word[:4] in ("UNK", "UNK-")]
+        classes = [entry for entry, word in enumerate(words) if is_class(word)]
         _, items = lexicon.items_of(np.array(classes, np.int64))
         tags = lexicon.item_tags[items]
         scores = np.exp(lexicon.weights[items]) * weights[tags]

@@ -46,6 +46,12 @@ def run(*command: str | Path) -> Run:
     return Run(time.perf_counter() - started, usage.ru_maxrss * unit / 1e6, output)
 
 
+def torchcky(*arguments: object) -> None:
+    """Shows its progress, unlike `run`. If it fails, the script ends with its status."""
+    if status := subprocess.run([*TORCHCKY, *map(str, arguments)]).returncode:
+        sys.exit(status)
+
+
 def write_lines(lines: Iterable[object], path: Path) -> Path:
     with path.open("w", encoding="utf-8") as file:
         file.writelines(f"{line}\n" for line in lines)

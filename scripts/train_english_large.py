@@ -6,13 +6,11 @@ DATA is the folder of public data that docs/benchmarks.md lists. A run that is s
 it is started again with the same output.
 """
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import click
-from commands import TORCHCKY, write_lines
+from commands import torchcky, write_lines
 from english_trees import LICENCE, TREEBANK_CREDIT, gold_trees
 from measuring import EXISTING
 
@@ -26,13 +24,12 @@ CRAFT_STEP = 8
 @click.option("--device", default="cpu", show_default=True)
 @click.option("--threads", default="1", show_default=True)
 def main(data: Path, output: str, device: str, threads: str) -> None:
-    command = [*TORCHCKY, "train", "--encoder", ENCODER, "-o", output]
-    command += ["--licence", LICENCE, "--credit", TREEBANK_CREDIT]
-    command += ["--device", device, "--threads", threads]
+    credit = "--licence", LICENCE, "--credit", TREEBANK_CREDIT
+    resources = "--device", device, "--threads", threads
     with tempfile.TemporaryDirectory() as folder:
-        for name, trees in gold_trees(data, CRAFT_STEP).items():
-            command.append(str(write_lines(trees, Path(folder, name))))
-        sys.exit(subprocess.run(command).returncode)
+        gold = gold_trees(data, CRAFT_STEP)
+        treebanks = [write_lines(trees, Path(folder, name)) for name, trees in gold.items()]
+        torchcky("train", "--encoder", ENCODER, "-o", output, *credit, *resources, *treebanks)
 
 
 if __name__ == "__main__":

@@ -7,13 +7,11 @@ it is started again with the same output.
 """
 
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import click
 import english_text
-from commands import TORCHCKY, write_lines
+from commands import torchcky, write_lines
 from compacting import compact
 from english_trees import LICENCE, TREEBANK_CREDIT, gold_trees
 from measuring import EXISTING
@@ -27,11 +25,6 @@ CRAFT_STEP = 3
 """More of CRAFT would spend substates on one domain, at the cost of the others."""
 CYCLES, GRAMMARS = 5, 6
 CREDIT = f"{TREEBANK_CREDIT}; {english_text.TEXT_CREDIT}"
-
-
-def torchcky(*arguments: object) -> None:
-    if status := subprocess.run([*TORCHCKY, *map(str, arguments)]).returncode:
-        sys.exit(status)
 
 
 @click.command(help=__doc__)
